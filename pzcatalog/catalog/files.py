@@ -1,0 +1,112 @@
+"""Files that appear whole or not at all, and their checksums."""
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+_READ_BYTES = 1 << 20
+_FLUSH_BYTES = 8 << 20
+
+
+class ChecksummedFile(io.RawIOBase):
+    """A stream that hashes what is written to it."""
+
+    def __init__(self, file: io.BufferedWriter, durable: bool) -> None:
+        self._file, self._hash, self._size, self._flushed = file, xxhash.xxh3_128(), 0, 0
+        self._flush_early = durable and hasattr(os, "posix_fadvise")
+
+    def write(self, data: Any) -> int:
+        self._hash.update(data)
+        written = self._file.write(data)
+        self._size += written
+        if self._flush_early and self._size - self._flushed >= _FLUSH_BYTES:
+            # This starts the disk on what is written so far, so that the final fsync has little to wait for.
+            os.posix_fadvise(self._file.fileno(), 0, self._size, os.POSIX_FADV_DONTNEED)
+            self._flushed = self._size
+        return written
+
+    def tell(self) -> int:
+        return self._size
+
+    def writable(self) -> bool:
+        return True
+
+    @property
+    def checksum(self) -> str:
+        """The XXH3-128 of what was written."""
+        return self._hash.hexdigest()
+
+
+@contextmanager
+def atomic_path(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a unique temporary name, which becomes `path` on success. Two writers may race."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        yield temporary
+        if durable:
+            sync(temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_file(path: Path, durable: bool = True) -> Iterator[ChecksummedFile]:
+    """Write a file atomically. Work that can be redone need not be `durable`: its checksum shows any loss."""
+    with atomic_path(path, durable) as temporary, temporary.open("wb") as file:
+        yield ChecksummedFile(file, durable)
+
+
+def write_text(path: Path, text: str, durable: bool = True) -> None:
+    """Write UTF-8 atomically."""
+    with atomic_file(path, durable) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def sync(path: Path) -> None:
+    """Make a file, or the names in a folder, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def stream_checksum(stream: Any) -> str:
+    """Return the XXH3-128 of the rest of a stream, as `xxhsum -H2` prints it."""
+    digest = xxhash.xxh3_128()
+    while data := stream.read(_READ_BYTES):
+        digest.update(data)
+    return digest.hexdigest()
+
+
+def checksum(path: Path) -> str | None:
+    """Return a file's XXH3-128, or None if it is missing."""
+    try:
+        with path.open("rb", buffering=0) as file:
+            return stream_checksum(file)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
+def fingerprint(*parts: Any) -> str:
+    """Return a short digest of arrays and of anything that JSON can hold."""
+
+    def spelled(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return [
+                value.dtype.str,
+                value.shape,
+                xxhash.xxh3_128_hexdigest(np.ascontiguousarray(value).view(np.uint8)),
+            ]
+        return str(value)
+
+    return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=spelled).encode())

@@ -1,0 +1,62 @@
+"""The layout of the released SDSS DR7 files: no header, and unscaled window shares."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from pzcatalog.catalog.files import atomic_file
+from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
+from pzcatalog.catalog.formats.dat import REDSHIFT_DECIMALS, whole_lines
+from pzcatalog.catalog.text import RowFormatter, as_cells, fixed_cells, from_cells, split_rows
+
+GRID_POINTS = 100
+SHARE_DECIMALS = 6
+# The lowest bit and the width of each part of an SDSS objID.
+FIELDS = {"run": (32, 16), "rerun": (48, 11), "camcol": (29, 3), "field": (16, 12), "obj": (0, 16)}
+SMALLEST_OBJID = 2**59  # the sky version, above the rerun, starts at 1
+_FAINT = 20.0
+
+
+def write(path: Path, contents: Contents, blocks: Blocks) -> str:
+    """Write one slice."""
+    formatter = RowFormatter(SHARE_DECIMALS)
+    with atomic_file(path) as file:
+        for block in regrouped(blocks(), contents.block_rows):
+            redshift = [
+                fixed_cells(block[name].to_numpy(), REDSHIFT_DECIMALS) for name in ("z_phot", "z_err")
+            ]
+            faint = pa.array((block["_magnitude"].to_numpy() > _FAINT).astype(np.int8))
+            before = [*map(as_cells, _fields(block)), *redshift, *redshift, as_cells(faint)]
+            before += [as_cells(block[name]) for name in ("id", "ra", "dec")]
+            file.write(formatter(before, pofz_of(block) * block["_window_scale"].to_numpy()[:, None]))
+    return file.checksum
+
+
+def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
+    """Stream one slice. The format holds neither our flags nor the extra columns, so those are null."""
+    for text in whole_lines(path):
+        cells, shares = split_rows(text, 13, contents.grid.size, 0)
+        columns = {name: pa.nulls(len(shares)) for name in contents.columns}
+        for name, place in {"z_phot": 5, "z_err": 6, "id": 10, "ra": 11, "dec": 12}.items():
+            columns[name] = from_cells(cells[place], contents.schema.field(name).type)
+        total = shares.sum(axis=1, keepdims=True) * contents.grid.dz
+        yield contents.block(columns, shares / np.where(total > 0, total, 1))
+
+
+def _fields(block: pa.RecordBatch) -> list[pa.Array]:
+    """Return run, rerun, camcol, field and object number: from the input, else the objID, else 0."""
+    ids = block["id"]
+    if ids.type == pa.string():
+        ids = pa.array(
+            [int(cell) if cell.isdecimal() and int(cell) < 2**63 else 0 for cell in ids.to_pylist()]
+        )
+    objid = ids.to_numpy().astype(np.int64)
+    objid[objid < SMALLEST_OBJID] = 0
+    return [
+        block[f"_{name}"]
+        if f"_{name}" in block.schema.names
+        else pa.array((objid >> lowest) & (2**width - 1))
+        for name, (lowest, width) in FIELDS.items()
+    ]

@@ -1,0 +1,28 @@
+"""Parquet, with p(z) as one list column."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pzcatalog.catalog.files import atomic_file
+from pzcatalog.catalog.formats.blocks import Blocks, Contents, regrouped
+
+
+def write(path: Path, contents: Contents, blocks: Blocks) -> str:
+    """Write one slice."""
+    schema = contents.schema.with_metadata({"pzcatalog": json.dumps({"grid": contents.grid._asdict()})})
+    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": list(contents.columns)}
+    with atomic_file(path) as file, pq.ParquetWriter(file, schema, **options) as writer:
+        for block in regrouped((block.select(schema.names) for block in blocks()), 32 * contents.block_rows):
+            writer.write_batch(block)
+    return file.checksum
+
+
+def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
+    """Stream one slice."""
+    with pq.ParquetFile(path, pre_buffer=False) as file:
+        for block in file.iter_batches(8 * contents.block_rows, use_threads=False):
+            yield block.cast(contents.schema).replace_schema_metadata()

@@ -1,0 +1,142 @@
+"""manifest.json, whose presence marks a finished catalog."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError, field_validator
+
+from pzcatalog.catalog.files import write_text
+from pzcatalog.catalog.formats.blocks import Contents
+from pzcatalog.catalog.slices import Slicing
+from pzcatalog.errors import BuildError, InputError
+from pzcatalog.redshift.grid import Grid
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+WORK = ".pzcatalog-work"
+
+
+class FileEntry(BaseModel):
+    """One file of the catalog."""
+
+    rows: int | None = None
+    bytes: int
+    xxh3_128: str
+
+
+class InputEntry(BaseModel):
+    """One file that was read. While its `stamp` stands, it is not hashed again."""
+
+    path: str
+    bytes: int
+    xxh3_128: str
+    stamp: str | None = None
+
+
+class RowCounts(BaseModel):
+    """What became of a table's rows: read = used + rejected + not_selected."""
+
+    read: int
+    used: int
+    rejected: int
+    not_selected: int
+    reasons: dict[str, int]
+
+    @classmethod
+    def of(cls, read: int, used: int, reasons: Counter[str]) -> "RowCounts":
+        """Account for a table, given why rows were rejected."""
+        rejected = reasons.total()
+        return cls(
+            read=read,
+            used=used,
+            rejected=rejected,
+            not_selected=read - used - rejected,
+            reasons=dict(reasons),
+        )
+
+
+class SliceEntry(BaseModel):
+    """One slice. An unchanged key means unchanged bytes."""
+
+    name: str
+    rows: int
+    key: str
+
+
+class Manifest(BaseModel):
+    """The record of a build."""
+
+    format_version: int = FORMAT_VERSION
+    pzcatalog_version: str
+    created: str
+    fingerprint: str
+    settings: dict[str, Any]
+    inputs: dict[str, list[InputEntry]]
+    mappings: dict[str, list[dict[str, str]]]
+    rows: dict[str, RowCounts]
+    statistics: dict[str, Any]
+    timings: dict[str, float]
+    warnings: list[str]
+    grid: Grid
+    columns: dict[str, str]
+    formats: list[str]
+    sliced_by_ra: bool
+    slices: list[SliceEntry]
+    files: dict[str, FileEntry]
+
+    @field_validator("files")
+    @classmethod
+    def _inside_the_catalog(cls, files: dict[str, FileEntry]) -> dict[str, FileEntry]:
+        if any(part in ("", ".", "..") for path in files for part in path.split("/")):
+            raise ValueError("a path leaves the catalog")
+        return files
+
+    @property
+    def contents(self) -> Contents:
+        """What the slices hold."""
+        return Contents(self.grid, self.columns)
+
+    @property
+    def slicing(self) -> Slicing:
+        """How the slices are cut."""
+        return Slicing(self.sliced_by_ra, len(self.slices))
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Write the manifest atomically."""
+    write_text(folder / MANIFEST, json.dumps(manifest.model_dump(), indent=1) + "\n")
+
+
+def check_format_version(path: Path, stored: dict[str, Any]) -> None:
+    """Refuse what a later release wrote."""
+    if stored["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {stored['format_version']}, and this pzcatalog reads up to "
+            f"{FORMAT_VERSION}. Upgrade pzcatalog."
+        )
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Read a finished catalog's manifest."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        if (folder / WORK).is_dir():
+            raise BuildError(
+                f"The build in {folder} is not finished. Wait for it, or run the same command again."
+            )
+        hint = (
+            f"{folder / 'current'} is its current release"
+            if (folder / "current").is_dir()
+            else "Give a build's --output"
+        )
+        raise InputError(f"{folder} is not a catalog: it has no {MANIFEST}. {hint}.")
+    try:
+        stored = json.loads(path.read_bytes())
+        check_format_version(path, stored)
+        return Manifest(**stored)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, ValidationError):
+        raise BuildError(f"{path} is damaged, or is not pzcatalog's. Build again with --overwrite.") from None

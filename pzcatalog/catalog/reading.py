@@ -1,0 +1,247 @@
+"""Read a finished catalog, whichever formats it has."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pzcatalog.catalog.folder import open_manifest
+from pzcatalog.catalog.formats import BEST_TO_READ, index, module_for
+from pzcatalog.catalog.formats.blocks import Contents, pofz_of
+from pzcatalog.catalog.manifest import FileEntry
+from pzcatalog.catalog.slices import INDEX
+from pzcatalog.errors import BuildError, InputError
+from pzcatalog.redshift import distributions
+from pzcatalog.redshift.grid import Grid
+from pzcatalog.tables.rows import in_ra_range
+
+
+@dataclass(frozen=True, repr=False)
+class Galaxies:
+    """Galaxies and their p(z), in memory. Index with a mask or row numbers to take some.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        id, ra, dec, z_phot, z_err, flags and any further columns.
+    pofz : (n, grid points) ndarray
+        Densities per unit redshift.
+    grid : (grid points,) ndarray
+        The redshifts at which they are tabulated.
+    """
+
+    table: pd.DataFrame
+    pofz: np.ndarray
+    grid: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        return f"<Galaxies: {len(self):,} with p(z) at {len(self.grid)} redshifts>"
+
+    def __getitem__(self, rows: Any) -> "Galaxies":
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        return Galaxies(self.table.iloc[chosen].reset_index(drop=True), self.pofz[chosen], self.grid)
+
+    def quantiles(self, levels: Any) -> np.ndarray:
+        """Return (n, levels) redshifts below which lies each share of p(z). NaN where p(z) is zero."""
+        levels = np.atleast_1d(np.asarray(levels, float))
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"Quantiles lie between 0 and 1, unlike {levels.tolist()}.")
+        return distributions.quantiles(self.pofz, self._grid, levels)
+
+    def probability(self, z_low: float, z_high: float) -> np.ndarray:
+        """Return P(z_low < z < z_high) for each galaxy."""
+        if not z_low <= z_high:
+            raise InputError(f"Give the lower redshift first, unlike {z_low} and {z_high}.")
+        low, high = (distributions.cumulative_at(self.pofz, self._grid, z) for z in (z_low, z_high))
+        return high - low
+
+    def draw(self, samples: int = 1, seed: int | None = None) -> np.ndarray:
+        """Return (n, samples) random redshifts, each from its galaxy's p(z)."""
+        return distributions.quantiles(
+            self.pofz, self._grid, np.random.default_rng(seed).random((len(self), samples))
+        )
+
+    def nz(self) -> np.ndarray:
+        """Return the stacked p(z) on the grid, as a density."""
+        return distributions.as_density(self.pofz.sum(axis=0, dtype=np.float64), self._grid.dz)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(self.grid[0], self.grid[-1], len(self.grid))
+
+
+class Catalog:
+    """A finished catalog. `open_catalog` and `build` return one.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        Its folder, with links resolved, so that a new release does not change what is being read.
+    grid : ndarray
+        The redshifts at which p(z) is tabulated.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._manifest = open_manifest(self.path)
+        self._format = format or next(kind for kind in BEST_TO_READ if kind in self._manifest.formats)
+        if self._format not in self._manifest.formats:
+            raise InputError(
+                f"{path} has no {format} files. Choose among: {', '.join(self._manifest.formats)}."
+            )
+        self.grid = self._manifest.grid.centers
+
+    def __len__(self) -> int:
+        return self._manifest.rows["photometry"].used
+
+    def __repr__(self) -> str:
+        return f"<Catalog: {len(self):,} galaxies in {self.path}>"
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """The contents of manifest.json."""
+        return self._manifest.model_dump(mode="json")
+
+    def select(
+        self,
+        *,
+        ids: Iterable[int | str] | None = None,
+        ra_range: tuple[float, float] | None = None,
+        cone: tuple[float, float, float] | None = None,
+    ) -> Galaxies:
+        """Read the galaxies that meet every condition given, from only the slices that can hold them.
+
+        Parameters
+        ----------
+        ids : iterable, optional
+            Ids to look for. Those that the catalog lacks are left out.
+        ra_range : (start, stop), optional
+            Degrees, with start <= RA < stop. (350, 10) crosses 0h.
+        cone : (ra, dec, radius), optional
+            Degrees.
+
+        Returns
+        -------
+        Galaxies
+            In the catalog's order.
+        """
+        return _as_galaxies(self._blocks(ids, ra_range, cone), self._manifest.contents)
+
+    def scan(
+        self,
+        *,
+        ids: Iterable[int | str] | None = None,
+        ra_range: tuple[float, float] | None = None,
+        cone: tuple[float, float, float] | None = None,
+    ) -> Iterator[Galaxies]:
+        """Yield what `select` returns a few thousand galaxies at a time, for selections too large to hold."""
+        return (_as_galaxies([block], self._manifest.contents) for block in self._blocks(ids, ra_range, cone))
+
+    def to_dask(self) -> Any:
+        """Return a lazy Dask DataFrame with a partition for each slice, and p(z) in the column `pofz`."""
+        import dask
+        import dask.dataframe
+
+        files = [self._file(number) for number, entry in enumerate(self._manifest.slices) if entry.rows]
+        read = partial(_read_frame, file_format=self._format, contents=self._manifest.contents)
+        with dask.config.set({"dataframe.convert-string": False}):  # it would turn the arrays into text
+            return dask.dataframe.from_map(
+                read, files, meta=_as_frame(self._manifest.contents.schema.empty_table())
+            )
+
+    def _file(self, number: int, file_format: str | None = None) -> tuple[Path, FileEntry]:
+        path = self._manifest.slicing.path(number, file_format or self._format)
+        return self.path / path, self._manifest.files[path]
+
+    def _blocks(self, ids: Any, ra_range: Any, cone: Any) -> Iterator[pa.RecordBatch]:
+        manifest = self._manifest
+        if (ra_range is not None or cone is not None) and not manifest.sliced_by_ra:
+            raise InputError(f"{self.path} has no positions. Select by id.")
+        wanted = None if ids is None else _typed_ids(ids, manifest.contents.schema.field("id").type)
+        needed = np.array([entry.rows > 0 for entry in manifest.slices])
+        low = manifest.slicing.edges[:-1]
+        for start, stop in filter(None, (ra_range and tuple(ra_range), cone and _ra_span(*cone))):
+            needed &= in_ra_range(low, start, stop) | (
+                (low <= start % 360) & (start % 360 < manifest.slicing.edges[1:])
+            )
+        for number in np.flatnonzero(needed).tolist():
+            if wanted is not None and not index.may_hold(_intact(*self._file(number, INDEX)), wanted):
+                continue
+            for block in _read(self._file(number), self._format, manifest.contents):
+                keep = np.ones(len(block), bool)
+                if wanted is not None:
+                    keep &= pc.is_in(block["id"], wanted).to_numpy(zero_copy_only=False)
+                if ra_range is not None:
+                    keep &= in_ra_range(block["ra"].to_numpy(), *ra_range)
+                if cone is not None:
+                    keep &= _separation(block["ra"].to_numpy(), block["dec"].to_numpy(), *cone[:2]) <= cone[2]
+                if keep.any():
+                    yield block.filter(keep)
+
+
+def _intact(path: Path, entry: FileEntry) -> Path:
+    if not path.is_file() or path.stat().st_size != entry.bytes:
+        raise BuildError(f"{path} is missing or damaged. Run the same build again to remake it.")
+    return path
+
+
+def _read(file: tuple[Path, FileEntry], file_format: str, contents: Contents) -> Iterator[pa.RecordBatch]:
+    try:
+        yield from module_for(file_format).read(_intact(*file), contents)
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+        raise BuildError(f"{file[0]} is damaged ({error}). Run the same build again to remake it.") from None
+
+
+def _read_frame(file: tuple[Path, FileEntry], file_format: str, contents: Contents) -> pd.DataFrame:
+    return _as_frame(pa.Table.from_batches(_read(file, file_format, contents), contents.schema))
+
+
+def _as_frame(table: pa.Table) -> pd.DataFrame:
+    """Carried integers may be null, and must not pass through floats."""
+    frame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get)
+    if pa.types.is_integer(table["id"].type):
+        frame["id"] = table["id"].to_numpy()
+    return frame
+
+
+def _as_galaxies(blocks: Iterable[pa.RecordBatch], contents: Contents) -> Galaxies:
+    blocks = list(blocks)
+    table = pa.Table.from_batches(blocks, contents.schema).drop_columns("pofz")
+    pofz = np.concatenate([np.empty((0, contents.grid.size), np.float32), *map(pofz_of, blocks)])
+    return Galaxies(_as_frame(table), pofz, contents.grid.centers)
+
+
+def _typed_ids(ids: Any, kind: pa.DataType) -> pa.Array:
+    ids = [ids] if isinstance(ids, str | int | np.integer) else list(ids)
+    if any(isinstance(item, float | np.floating) for item in ids):
+        raise InputError("Ids given as floats may have lost digits. Give them as integers or text.")
+    try:
+        return pa.array([str(item) for item in ids], pa.string()).cast(kind)
+    except pa.ArrowInvalid as error:
+        raise InputError(f"This catalog's ids are whole numbers. {error}.") from None
+
+
+def _ra_span(ra: float, dec: float, radius: float) -> tuple[float, float] | None:
+    """Return the range of RA that holds a cone, or None if it holds a pole."""
+    if not (abs(dec) <= 90 and radius >= 0 and np.isfinite(ra)):
+        raise InputError(f"A cone is RA, Dec and a radius in degrees, unlike {ra}, {dec}, {radius}.")
+    if abs(dec) + radius >= 90:
+        return None
+    half = np.degrees(np.arcsin(np.sin(np.radians(radius)) / np.cos(np.radians(dec)))) + 1e-9
+    return ra - half, ra + half
+
+
+def _separation(ra: np.ndarray, dec: np.ndarray, center_ra: float, center_dec: float) -> np.ndarray:
+    from astropy.coordinates import angular_separation
+
+    return np.degrees(angular_separation(*map(np.radians, (ra, dec, center_ra, center_dec))))

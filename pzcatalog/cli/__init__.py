@@ -1,0 +1,38 @@
+"""The command line. Commands import what they need when they run, so that --help answers at once."""
+
+import typer
+
+from pzcatalog.cli import analyzing, building, reading
+from pzcatalog.version import __version__
+
+app = typer.Typer(
+    name="pzcatalog",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _module in (building, reading, analyzing):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pzcatalog {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    """Give every galaxy in an imaging survey a redshift distribution, p(z). Try `pzcatalog demo` first."""
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="pzcatalog")

@@ -1,0 +1,156 @@
+"""The commands that make things: demo, mock, init, build and release."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pzcatalog.cli.command import command, show
+from pzcatalog.cli.template import settings_template
+from pzcatalog.errors import InputError
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.settings import (
+    CLUSTER,
+    INPUT,
+    METHOD,
+    OUTPUT,
+    RELEASE,
+    RUN,
+    SUBSET,
+    Settings,
+    load_settings,
+    setting_names,
+)
+
+if TYPE_CHECKING:
+    from pzcatalog.catalog.manifest import Manifest
+
+_BUILD_FLAGS = setting_names(INPUT, METHOD, SUBSET, OUTPUT, CLUSTER, RUN)
+_DEMO_GALAXIES = 100_000
+
+
+@command()
+def demo(
+    progress: Progress,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path(
+        "pzcatalog-demo"
+    ),
+) -> None:
+    """Simulate a small SDSS-like survey and build its catalog."""
+    from pzcatalog.catalog.folder import check_ours, locked
+    from pzcatalog.catalog.manifest import WORK
+    from pzcatalog.mock.survey import write_mock
+
+    check_ours(output)
+    tables = output.absolute() / "mock"
+    with locked(output):
+        (output / WORK).mkdir(exist_ok=True)
+        if not (tables / "training.parquet").exists():
+            with progress.stage("mock", _DEMO_GALAXIES) as advance:
+                write_mock(_DEMO_GALAXIES, tables, seed=0, advance=advance)
+    progress.say("Building. The first run on a machine also compiles the kernels.")
+    settings = load_settings(
+        training=tables / "training.parquet", photometry=tables / "photometry", output=output
+    )
+    _show_summary(progress, output, _build(settings, progress))
+
+
+@command()
+def mock(
+    progress: Progress,
+    galaxies: Annotated[int, typer.Option(metavar="N", min=1, help="Photometric galaxies to make.")],
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Gets training.parquet and photometry/.")],
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same survey.")] = 0,
+    training_scale: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE", min=0.001, max=10,
+            help="The training set's size, as a share of the paper's 638,320 rows. Default: 1, or less below 769,582 galaxies.",
+        ),
+    ] = None,
+) -> None:  # fmt: skip
+    """Simulate the paper's SDSS survey, with its true redshifts."""
+    from pzcatalog.mock.survey import write_mock
+
+    with progress.stage("mock", galaxies) as advance:
+        write_mock(galaxies, output, seed, training_scale, advance)
+    show(
+        progress,
+        [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."],
+    )
+
+
+@command()
+def init(
+    progress: Progress, path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("build.toml")
+) -> None:
+    """Write a commented settings file. It is also printed, if output is redirected."""
+    if path.exists() and path.stat().st_size:
+        raise InputError(f"{path} exists already. Remove it, or name another file.")
+    path.write_text(settings_template(), encoding="utf-8")
+    if not sys.stdout.isatty():
+        print(settings_template(), end="")
+    progress.say(
+        f"Wrote {path}. Set training, photometry and output in it, then give it to `pzcatalog build`."
+    )
+
+
+@command(*_BUILD_FLAGS, config=True)
+def build(settings: Settings, progress: Progress) -> None:
+    """Give every galaxy its p(z). Run it again to resume or repair a build."""
+    _show_summary(progress, Path(str(settings.output)), _build(settings, progress))
+
+
+@command(*(name for name in _BUILD_FLAGS if name != "overwrite"), *setting_names(RELEASE), config=True)
+def release(
+    settings: Settings,
+    progress: Progress,
+    rollback: Annotated[
+        bool, typer.Option("--rollback", help="Point `current` at the release before it.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Release despite a failed gate or a rollback.")
+    ] = False,
+) -> None:
+    """For a timer: if anything changed, build, verify, apply gates and switch OUTPUT/current.
+
+    Exits 0 if released or unchanged, 1 if the run failed, 2 for bad input, and 3 for a failed gate.
+    """
+    from pzcatalog.pipeline import release as releasing
+
+    if rollback:
+        show(progress, [releasing.roll_back(settings)])
+    else:
+        show(
+            progress, [releasing.release(settings, progress, lambda chosen: _build(chosen, progress), force)]
+        )
+
+
+def _build(settings: Settings, progress: Progress) -> "Manifest":
+    settings.require("photometry", "output")  # before the slow imports
+    from pzcatalog.pipeline.build import run_build
+    from pzcatalog.report.page import write_report
+
+    return run_build(settings, progress, write_report)
+
+
+def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> None:
+    from pzcatalog.catalog.slices import FOLDERS
+
+    rows, statistics = manifest.rows["photometry"], manifest.statistics
+    means = {name: statistics[f"mean_redshift_{name}"] for name in ("weighted", "summed", "unweighted")}
+    mean = {name: "none" if value is None else f"{value:.4f}" for name, value in means.items()}
+    left_out = f", {rows.not_selected:,} not selected" if rows.not_selected else ""
+    folders = ", ".join(f"{output / FOLDERS[name]}/" for name in manifest.formats)
+    lines = [
+        f"Galaxies       {rows.used:,} with p(z), {rows.rejected:,} rejected{left_out}, of {rows.read:,} read",
+        f"Recoverable    {statistics['recoverable_share']:.1%}",
+        f"Mean redshift  {mean['weighted']} by weights, {mean['summed']} by summed p(z) (training set: {mean['unweighted']})",
+        f"Files          {len(manifest.slices)} {'RA slices' if manifest.sliced_by_ra else 'numbered by row'} in {folders}",
+        f"Report         {output / 'report.html'}",
+    ]
+    show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)
+
+
+COMMANDS = (demo, build, init, mock, release)

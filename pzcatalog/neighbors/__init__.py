@@ -1,0 +1,1 @@
+"""Nearest neighbours and ball counts: arrays in, arrays out."""

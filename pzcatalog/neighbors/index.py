@@ -1,0 +1,143 @@
+"""What every search back end offers, and the exact tiled one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.neighbors.balls import list_members, neighbor_distances, scan_balls
+from pzcatalog.neighbors.nearest import find_nearest, new_scratch
+from pzcatalog.neighbors.tiles import TILE, tile_order
+from pzcatalog.neighbors.tree import Tree, build_tree, lane_reach, rounding_margin
+
+LARGEST_COORDINATE = 1e15  # squared distances must fit in float32
+_BLOCK_ENTRIES = 1 << 17  # neighbour lists live for one block, which stays in the L2 cache
+_TIE = (1 + 1e-12) ** 2  # keeps the neighbour that defines a ball inside that ball
+
+Block = tuple[np.ndarray, np.ndarray]  # rows of the queries, and the k neighbours of each
+
+
+class BallScan(NamedTuple):
+    """How queries fall in the balls around the indexed points."""
+
+    counts: np.ndarray  # queries inside each ball
+    covered: np.ndarray  # whether each query is inside any ball
+
+
+def as_points(values: np.ndarray) -> np.ndarray:
+    """Round an (n, d) array once to float32, refusing what has no distance."""
+    points = np.require(values, np.float32, ["C", "W"])
+    if points.ndim != 2 or not points.shape[1]:
+        raise ValueError(f"expected an array of shape (n, d), not {points.shape}")
+    if points.size and not -LARGEST_COORDINATE <= points.min() <= points.max() <= LARGEST_COORDINATE:
+        raise ValueError(f"observables must be finite and within ±{LARGEST_COORDINATE:g}")
+    return points
+
+
+class Index(ABC):
+    """Points that can be searched. `order` is a `tile_order` of the queries, if one is at hand."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = as_points(points)
+        self.radii: dict[int, np.ndarray] = {}  # what ball_radii has found, by k
+
+    @abstractmethod
+    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+        """Yield the k nearest points of every query, a block at a time, in no set order.
+
+        A block may overwrite the one before it.
+        """
+
+    @abstractmethod
+    def scan(
+        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
+    ) -> BallScan:
+        """Test the queries against a ball around each point."""
+
+    def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
+        """Return the k nearest points of every query, closest first."""
+        queries = self._checked(queries, k)
+        result = np.empty((len(queries), k), np.int32)
+        for rows, nearest in self.blocks(queries, k):
+            distances = neighbor_distances(self.points, queries[rows], nearest)
+            result[rows] = np.take_along_axis(nearest, np.lexsort((nearest, distances)), axis=1)
+        return result
+
+    def ball_radii(self, k: int) -> np.ndarray:
+        """Return each point's squared distance to its k-th nearest point at a distance above zero.
+
+        It is infinite where there are fewer than k such points.
+        """
+        if k in self.radii:
+            return self.radii[k]
+        radii = np.full(len(self.points), np.inf)
+        copies = self._copies
+        for skipped in np.unique(copies[copies + k <= len(radii)]):
+            members = np.flatnonzero(copies == skipped)
+            centres, owner = self.points[members], np.arange(len(members))
+            if skipped > 1:
+                centres, owner = np.unique(centres, axis=0, return_inverse=True)
+            farthest = np.empty(len(centres))
+            for rows, nearest in self.blocks(centres, int(skipped) + k):
+                farthest[rows] = neighbor_distances(self.points, centres[rows], nearest).max(axis=1)
+            radii[members] = farthest[owner.ravel()] * _TIE
+        self.radii[k] = radii
+        return radii
+
+    @cached_property
+    def _copies(self) -> np.ndarray:
+        """How many points, itself included, lie exactly at each point."""
+        return self.scan(np.zeros(len(self.points)), self.points).counts
+
+    def _checked(self, queries: np.ndarray, k: int = 1) -> np.ndarray:
+        queries = as_points(queries)
+        if queries.shape[1] != self.points.shape[1]:
+            raise ValueError(f"queries of shape {queries.shape} do not fit points of {self.points.shape}")
+        if not 1 <= k <= len(self.points):
+            raise ValueError(f"k = {k} is outside 1 to {len(self.points)}, the number of points")
+        return queries
+
+    @staticmethod
+    def _row_blocks(size: int, k: int) -> Iterator[np.ndarray]:
+        step = max(1, _BLOCK_ENTRIES // (k * TILE)) * TILE
+        return (np.arange(start, min(start + step, size)) for start in range(0, size, step))
+
+
+class TiledIndex(Index):
+    """The exact search, which agrees with float64 brute force."""
+
+    def __init__(self, points: np.ndarray, tree: Tree | None = None) -> None:
+        super().__init__(points)
+        self.tree = build_tree(self.points) if tree is None else tree
+        self._margin = rounding_margin(self.tree.axes)
+
+    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+        queries = self._checked(queries, k)
+        order = tile_order(queries) if order is None else order
+        scratch, guess = new_scratch(self.tree), 1e-3
+        lists = np.empty((max(_BLOCK_ENTRIES // k, TILE), k), np.int32)
+        for positions in self._row_blocks(len(order), k):
+            rows = order[positions].astype(np.int64)
+            block, nearest = queries.take(rows, axis=0), lists[: len(rows)]
+            guess = find_nearest(self.tree, self.points, block, self._margin, guess, scratch, nearest)
+            yield rows, nearest
+
+    def scan(
+        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
+    ) -> BallScan:
+        queries = self._checked(queries)
+        order = tile_order(queries) if order is None else order
+        counts, tiled = np.zeros(len(self.points), np.int64), np.zeros(len(queries), np.uint8)
+        reach, ordered = lane_reach(self.tree, squared_radius), queries.take(order, axis=0)
+        scan_balls(self.tree, self.points, squared_radius, reach, self._margin, ordered, counts, tiled)
+        covered = np.empty(len(queries), bool)
+        covered[order] = tiled
+        return BallScan(counts, covered)
+
+    def members(self, centres: np.ndarray, squared_radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List the points inside a ball around each centre: ball i holds rows[starts[i]:starts[i + 1]]."""
+        centres = self._checked(centres)
+        starts = np.append(0, TiledIndex(centres).scan(squared_radius, self.points).counts.cumsum())
+        return starts, list_members(self.tree, self.points, centres, squared_radius, self._margin, starts)

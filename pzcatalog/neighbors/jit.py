@@ -1,0 +1,30 @@
+"""How every kernel in the package is compiled."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def available_cores() -> int:
+    """Return how many threads can usefully run kernels at once."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial kernel that releases the GIL. Callers supply the threads."""
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # neither the install nor the home folder can hold a cache
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, and that allocates nothing.
+
+    Without the runtime, passing an array costs no atomic reference count, which would
+    otherwise outweigh a short loop.
+    """
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", **options)

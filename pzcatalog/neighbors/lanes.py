@@ -1,0 +1,169 @@
+"""A vector of 16 float32 lanes for Numba kernels.
+
+The auto-vectoriser cannot filter or count under a threshold, which is most of a search. These
+primitives emit portable LLVM vectors, which become AVX-512, AVX2 or NEON on the machine at hand.
+Arrays are one-dimensional and contiguous, and no bound is checked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT32, LANES)
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes_type: Any) -> None:
+        super().__init__(manager, lanes_type, _FLOATS)
+
+
+_lanes = _LanesType()
+
+
+def aligned(size: int, dtype: type = np.float32) -> np.ndarray:
+    """Return an empty array that starts on a cache line, so that no load straddles two."""
+    raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + len(raw) - 64].view(dtype)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Return array[index:index + 16]."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], _FLOATS), align=4)
+
+    return _lanes(array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Set array[index:index + 16]."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], _FLOATS), align=4)
+
+    return types.void(array, types.int64, _lanes), emit
+
+
+@intrinsic
+def store_word(_: Any, array: Any, index: Any, word: Any) -> Any:
+    """Write eight bytes, lowest first, at any place in a byte array."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], _INT64), align=1)
+
+    return types.void(array, types.int64, types.uint64), emit
+
+
+@intrinsic
+def load_word(_: Any, array: Any, index: Any) -> Any:
+    """Read eight bytes, lowest first, from any place in a byte array."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], _INT64), align=1)
+
+    return types.uint64(array, types.int64), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Return the value, rounded to float32, in every lane."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first = builder.insert_element(_FLOATS(ir.Undefined), values[0], _INT32(0))
+        return builder.shuffle_vector(first, first, _INTS([0] * LANES))
+
+    return _lanes(types.float32), emit
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _lanes(_lanes, _lanes), lambda _context, builder, _, values: operation(builder, *values)
+
+    return apply
+
+
+subtract = _lanewise(lambda builder, a, b: builder.fsub(a, b))
+multiply = _lanewise(lambda builder, a, b: builder.fmul(a, b))
+divide = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+@intrinsic
+def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """Return left * right + addend, fused where the processor can."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.v{LANES}f32", _FLOATS, list(values))
+
+    return _lanes(_lanes, _lanes, _lanes), emit
+
+
+@intrinsic
+def at_most(_: Any, lanes: Any, limit: Any) -> Any:
+    """Return a bit for each lane that does not exceed its limit."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *values), ir.IntType(LANES))
+        return builder.zext(bits, _INT64)
+
+    return types.int64(_lanes, _lanes), emit
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    """Return the number of bits that are set."""
+    return types.int64(types.int64), lambda _context, builder, _, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> Any:
+    """Copy the 4-byte items of source[index:index + 16] whose bits are set to target[at:].
+
+    Up to 16 items of the target are overwritten, however few are chosen.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        items = builder.load(_address(context, builder, source, values[2], values[3], _INTS), align=4)
+        mask = builder.bitcast(builder.trunc(values[4], ir.IntType(LANES)), _MASK)
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+            packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", _INTS, [items, _INTS(None), mask])
+            builder.store(packed, _address(context, builder, target, values[0], values[1], _INTS), align=4)
+            return
+        cursor = _address(context, builder, target, values[0], values[1], _INT32)
+        for lane in range(LANES):  # always store and sometimes advance: no branch to mispredict
+            builder.store(builder.extract_element(items, _INT32(lane)), cursor)
+            chosen = builder.and_(builder.lshr(values[4], _INT64(lane)), _INT64(1))
+            cursor = builder.gep(cursor, [chosen])
+
+    return types.void(target, types.int64, source, types.int64, types.int64), emit

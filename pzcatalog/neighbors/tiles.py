@@ -1,0 +1,80 @@
+"""Order points so that every aligned run of 2^n of them is one cell of a KD-tree."""
+
+import numpy as np
+
+from pzcatalog.neighbors.jit import helper, kernel
+
+TILE = 32
+_SPREAD_SAMPLE = 32
+
+
+def tile_order(points: np.ndarray, cell: int = TILE) -> np.ndarray:
+    """Return the rows of an (n, d) array in KD order, down to cells of `cell` points."""
+    return _kd_order(np.ascontiguousarray(points, np.float32), cell)
+
+
+@kernel
+def _kd_order(points: np.ndarray, cell: int) -> np.ndarray:
+    bits = points.view(np.uint32)
+    # A coordinate above a row number: one comparison orders both, and no two keys are equal.
+    keys = np.arange(len(points)).astype(np.uint64)
+    row_bits = np.uint64(0xFFFFFFFF)
+    stack = [(0, len(points))]
+    while stack:
+        start, stop = stack.pop()
+        if stop - start <= cell:
+            continue
+        members = keys[start:stop]
+        axis = _widest_axis(points, members)
+        for i in range(len(members)):
+            row = members[i] & row_bits
+            value = np.uint64(bits[row, axis])
+            flip = row_bits if value >> np.uint64(31) else np.uint64(0x80000000)
+            members[i] = ((value ^ flip) << np.uint64(32)) | row
+        left = cell
+        while 2 * left < stop - start:
+            left *= 2
+        _split_at(members, left)
+        stack.append((start + left, stop))
+        stack.append((start, start + left))
+    return (keys & row_bits).astype(np.int32)
+
+
+@helper
+def _widest_axis(points: np.ndarray, members: np.ndarray) -> int:
+    """Return the axis with the largest variance in a sample of the members."""
+    step = max(1, len(members) // _SPREAD_SAMPLE)
+    widest, largest = 0, -1.0
+    for axis in range(points.shape[1]):
+        count, total, squares = 0, 0.0, 0.0
+        for i in range(0, len(members), step):
+            value = np.float64(points[members[i] & np.uint64(0xFFFFFFFF), axis])
+            count += 1
+            total += value
+            squares += value * value
+        spread = squares - total * total / count
+        if spread > largest:
+            widest, largest = axis, spread
+    return widest
+
+
+@helper
+def _split_at(keys: np.ndarray, rank: int) -> None:
+    """Move the `rank` smallest keys to the front: quickselect, with no branch on the data."""
+    low, high = 0, len(keys)
+    state = len(keys)
+    while low < rank < high:
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+        first = keys[low + state % (high - low)]
+        second, third = keys[(low + high) // 2], keys[high - 1]
+        pivot = max(min(first, second), min(max(first, second), third))
+        cut = np.uint64(low)
+        for i in range(np.uint64(low), np.uint64(high)):
+            key = keys[i]
+            keys[i] = keys[cut]
+            keys[cut] = key
+            cut += np.uint64(key < pivot)
+        if np.int64(cut) <= rank:
+            low = np.int64(cut)
+        else:
+            high = np.int64(cut)

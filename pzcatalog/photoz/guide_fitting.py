@@ -1,0 +1,117 @@
+"""Fit the guided estimator, and choose its settings by weighted cross-validation."""
+
+from itertools import product
+
+import numpy as np
+
+from pzcatalog.errors import InputError
+from pzcatalog.neighbors.index import TiledIndex
+from pzcatalog.photoz.folds import assign_folds, weighted_draw
+from pzcatalog.photoz.guided import Guide, Placement, ballots, count_votes, place
+from pzcatalog.photoz.network import Network, Recipe, train_networks
+from pzcatalog.photoz.neural import network_inputs
+from pzcatalog.photoz.scores import cde_losses, pit_values, uniformity_gaps
+from pzcatalog.redshift.grid import Grid
+from pzcatalog.redshift.pofz import empty_estimates
+
+FEWEST_GALAXIES = 100
+_FOLDS = 6
+_MOST_ROWS = 100_000  # that a network is trained on
+_TUNING_ROWS = 12_000
+_NEIGHBORS, _BANDWIDTHS, _STRETCHES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
+# The whole ensemble fits a training galaxy better than a new one, and the one network that left it
+# out fits it worse. A residual is measured from between the two.
+_OUT_OF_FOLD_SHARE = 0.5
+
+
+def fit_guide(
+    magnitudes: np.ndarray,
+    redshift: np.ndarray,
+    weight: np.ndarray,
+    groups: np.ndarray,
+    reference: int,
+    seed: int,
+) -> Guide:
+    """Fit networks and settings to a training set, whose `weight` matches it to the photometric sample."""
+    if (galaxies := len(np.unique(groups))) < FEWEST_GALAXIES:
+        raise InputError(
+            f"The guided estimator needs {FEWEST_GALAXIES} distinct training galaxies, and there are {galaxies}. "
+            "Use --estimator weights."
+        )
+    features, target = network_inputs(magnitudes, reference), np.log1p(redshift)
+    fold, rows = assign_folds(groups, _FOLDS, seed), _rows_to_learn(weight, seed)
+    center = train_networks(
+        features, target, [rows[fold[rows] != f] for f in range(_FOLDS)], _recipe(groups[rows]), seed
+    )
+    each = center.predict_each(features)
+    ensemble, out_of_fold = each.mean(axis=0), each[fold, np.arange(len(fold))]
+    spread = _fit_spread(np.column_stack([features, ensemble]), np.abs(target - out_of_fold), rows, seed)
+    placed = place(center, spread, features, ensemble)
+    honest = placed._replace(
+        redshift=np.expm1(ensemble + np.float32(_OUT_OF_FOLD_SHARE) * (out_of_fold - ensemble))
+    )
+    residual = ((redshift - honest.redshift) / honest.error).astype(np.float32)
+    return Guide(center, spread, residual, _tune(honest, residual, redshift, weight, fold, seed))
+
+
+def _rows_to_learn(weight: np.ndarray, seed: int) -> np.ndarray:
+    """Of a large training set, favour the galaxies that resemble the photometric sample."""
+    if len(weight) <= _MOST_ROWS:
+        return np.arange(len(weight))
+    chance = np.sqrt(weight) + (0.05 * np.sqrt(weight).mean() or 1.0)
+    return np.sort(
+        np.random.default_rng(seed).choice(len(weight), _MOST_ROWS, replace=False, p=chance / chance.sum())
+    )
+
+
+def _recipe(groups: np.ndarray) -> Recipe:
+    """Fewer galaxies get shorter training and a firmer penalty."""
+    galaxies = len(np.unique(groups))
+    steps = int(np.clip(80 * np.sqrt(galaxies), 500, 20_000) * min(1, galaxies / 4000) ** 0.5)
+    return Recipe((48,) * 4, "relu", steps, penalty=2e-3 * 10_000 / galaxies, robust=True)
+
+
+def _fit_spread(inputs: np.ndarray, miss: np.ndarray, rows: np.ndarray, seed: int) -> Network:
+    target = np.log(
+        miss + 0.3 * np.median(miss) + 1e-5
+    )  # the floor keeps lucky hits from dominating the logarithm
+    recipe = Recipe(
+        (24, 24), "relu", int(np.clip(len(rows) // 4, 100, 8_000)), penalty=0.05 * max(1, 10_000 / len(rows))
+    )
+    return train_networks(inputs, target, [rows] * 3, recipe, seed)
+
+
+def _tune(
+    placed: Placement,
+    residual: np.ndarray,
+    redshift: np.ndarray,
+    weight: np.ndarray,
+    fold: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    """Choose the neighbours and bandwidth by CDE loss, then the stretch that makes the PIT most uniform."""
+    rows, row_weight = weighted_draw(weight, _TUNING_ROWS, seed)
+    most = min(max(_NEIGHBORS), *(np.count_nonzero(fold != f) for f in range(_FOLDS)))
+    nearest = np.empty((len(rows), most), np.int32)
+    for f in range(_FOLDS):
+        others, held = np.flatnonzero(fold != f), fold[rows] == f
+        nearest[held] = others[TiledIndex(placed.points[others]).nearest(placed.points[rows[held]], most)]
+    top = float(np.quantile(redshift, 0.999)) + 0.1
+    grid, truth = Grid(0, top, int(np.clip(top / 0.005, 100, 500))), redshift[rows]
+
+    def pofz(k: int, bandwidth: float, stretch: float) -> np.ndarray:
+        out, votes = empty_estimates(len(rows), grid), ballots(redshift, residual, bandwidth, stretch)
+        count_votes(
+            votes, np.ascontiguousarray(nearest[:, :k]), placed.redshift[rows], placed.error[rows],
+            np.arange(len(rows)), np.ones(grid.size), float(grid.first), grid.dz, out,
+        )  # fmt: skip
+        return out.pofz
+
+    def loss(setting: tuple[int, float]) -> float:
+        return cde_losses(pofz(*setting, 1.0), grid, truth) @ row_weight
+
+    def miscalibration(stretch: float) -> float:
+        return (uniformity_gaps(pit_values(pofz(k, bandwidth, stretch), grid, truth), row_weight) ** 2).mean()
+
+    k, bandwidth = min(product(sorted({min(k, most) for k in _NEIGHBORS}), _BANDWIDTHS), key=loss)
+    return np.array([k, bandwidth, min(_STRETCHES, key=miscalibration)])

@@ -1,0 +1,184 @@
+"""The guided estimator: neighbours lend their scaled residuals to a network's redshift.
+
+Networks give each galaxy a redshift f and a typical error s. Neighbours are sought in magnitude,
+colours, f and s. Each votes at f + s u, where u is its own residual in units of its own s. A neighbour
+with a very large u belongs to another peak of p(z), which does not move with f, and so votes at its
+own redshift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.neighbors.backends import new_index
+from pzcatalog.neighbors.index import Index
+from pzcatalog.neighbors.jit import kernel
+from pzcatalog.neighbors.lanes import (
+    LANES,
+    load,
+    maximum,
+    minimum,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+    subtract,
+)
+from pzcatalog.photoz.completion import completions
+from pzcatalog.photoz.network import Network
+from pzcatalog.photoz.neural import network_inputs
+from pzcatalog.redshift.grid import Grid
+from pzcatalog.redshift.pofz import Estimates, empty_estimates, store_density
+from pzcatalog.redshift.space import Space
+
+_MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
+_OTHER_PEAK = 5.0  # the u at which a vote is half shifted
+_TAIL_WIDENING = 0.2  # votes in the sparse tails are spread further
+_LOG_RANGE = (-0.5, 4.0)  # of log(1 + f), should a network extrapolate wildly
+
+
+class Guide(NamedTuple):
+    """What fitting leaves. The arrays by training galaxy come from networks that partly did not see it."""
+
+    center: Network  # gives log(1 + f)
+    spread: Network  # gives log(s / (1 + f)), from the same inputs and log(1 + f)
+    residual: np.ndarray  # u
+    tuning: np.ndarray  # neighbours, bandwidth in units of s, and a stretch of u
+
+
+class Placement(NamedTuple):
+    """Galaxies as the networks see them."""
+
+    points: np.ndarray
+    redshift: np.ndarray  # f
+    error: np.ndarray  # s
+
+
+def place(
+    center: Network, spread: Network, features: np.ndarray, log_redshift: np.ndarray | None = None
+) -> Placement:
+    """Run the networks. `log_redshift` replaces the first one's output."""
+    log_redshift = np.clip(center.predict(features) if log_redshift is None else log_redshift, *_LOG_RANGE)
+    inputs = np.column_stack([features, log_redshift])
+    log_error = np.clip(spread.predict(inputs), -12, 2)
+    points = np.column_stack([spread.standardized(inputs), log_error])
+    points[:, 0] *= _MAGNITUDE_WEIGHT
+    points[:, -2] *= _REDSHIFT_WEIGHT
+    return Placement(points, np.expm1(log_redshift), np.exp(log_redshift + log_error))
+
+
+def ballots(redshift: np.ndarray, residual: np.ndarray, bandwidth: float, stretch: float) -> np.ndarray:
+    """Return each training galaxy's (a, b, c, d): it votes at a + b f + c s, with half-width d s."""
+    shifted = 1 / (1 + (residual / _OTHER_PEAK) ** 4)
+    width = bandwidth * (1 + _TAIL_WIDENING * np.abs(residual))
+    return np.column_stack([(1 - shifted) * redshift, shifted, shifted * stretch * residual, width]).astype(
+        np.float32
+    )
+
+
+class GuidedEstimator:
+    """Gives p(z) from a fitted guide. `factor` multiplies each p(z) before it is normalised."""
+
+    def __init__(
+        self, guide: Guide, space: Space, redshift: np.ndarray, grid: Grid, factor: np.ndarray | None = None
+    ) -> None:
+        self.guide, self.space, self.grid = guide, space, grid
+        self._factor = np.ones(grid.size) if factor is None else factor
+        neighbors, bandwidth, stretch = guide.tuning
+        self.k, self._ballots = int(neighbors), ballots(redshift, guide.residual, bandwidth, stretch)
+        self.index = new_index(
+            self.place(space.magnitudes).points, space.metric.search, space.metric.seed, self.k
+        )
+
+    def place(self, magnitudes: np.ndarray) -> Placement:
+        """Place galaxies that have every band."""
+        return place(
+            self.guide.center, self.guide.spread, network_inputs(magnitudes, self.space.metric.reference)
+        )
+
+    def search_for(self, magnitudes: np.ndarray) -> tuple[Index, np.ndarray]:
+        """Return the index that serves galaxies with every band, and their queries."""
+        return self.index, self.place(magnitudes).points
+
+    def estimate(self, magnitudes: np.ndarray) -> Estimates:
+        """Return p(z) for an (n, bands) array in which NaN marks a band that was not observed."""
+        out = empty_estimates(len(magnitudes), self.grid)
+        for rows, filled in completions(self.space, magnitudes):
+            if filled.shape[1] == 1:
+                self._vote(filled[:, 0], rows, self._factor, out)
+                continue
+            each = empty_estimates(filled.shape[0] * filled.shape[1], self.grid)
+            self._vote(
+                filled.reshape(-1, filled.shape[2]), np.arange(len(each.pofz)), np.ones(self.grid.size), each
+            )
+            shares = (each.pofz * each.window_scale[:, None]).reshape(len(rows), -1, self.grid.size)
+            _store_shares(
+                shares.mean(axis=1, dtype=np.float64), rows, self._factor, self.grid.first, self.grid.dz, out
+            )
+        return out
+
+    def _vote(self, magnitudes: np.ndarray, members: np.ndarray, factor: np.ndarray, out: Estimates) -> None:
+        placed = self.place(magnitudes)
+        for rows, nearest in self.index.blocks(placed.points, self.k):
+            count_votes(
+                self._ballots, nearest, placed.redshift[rows], placed.error[rows], members[rows],
+                factor, self.grid.first, self.grid.dz, out,
+            )  # fmt: skip
+
+
+@kernel
+def count_votes(
+    votes: np.ndarray,
+    nearest: np.ndarray,
+    redshift: np.ndarray,
+    error: np.ndarray,
+    rows: np.ndarray,
+    factor: np.ndarray,
+    first: float,
+    dz: float,
+    out: Estimates,
+) -> None:
+    """Integrate each vote, an Epanechnikov kernel, over the grid's cells."""
+    size, k = len(factor), nearest.shape[1]
+    edges = np.arange(size + 1 + 2 * LANES).astype(np.float32)
+    below = np.empty(len(edges), np.float32)  # twice the votes below each edge, less k
+    centers, slopes = np.empty(k, np.float32), np.empty(k, np.float32)
+    shares, cumulative = np.empty(size), np.empty(size)
+    origin, per_dz = np.float32(first - dz / 2), np.float32(1 / dz)
+    for i in range(len(rows)):
+        lowest, highest = np.float32(size), np.float32(0)
+        for j in range(k):
+            row = np.uint32(nearest[i, j])
+            centers[j] = (
+                votes[row, 0] + votes[row, 1] * redshift[i] + votes[row, 2] * error[i] - origin
+            ) * per_dz
+            width = votes[row, 3] * error[i] * per_dz
+            slopes[j] = np.float32(1) / width
+            lowest, highest = min(lowest, centers[j] - width), max(highest, centers[j] + width)
+        start, stop = int(max(lowest, 0)), int(min(highest + 1, size))
+        for at in range(start, stop + 1, 2 * LANES):
+            left = right = splat(0)
+            for j in range(k):
+                center, slope = splat(centers[j]), splat(slopes[j])
+                t = minimum(maximum(multiply(subtract(load(edges, at), center), slope), splat(-1)), splat(1))
+                left = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), left)
+                t = minimum(
+                    maximum(multiply(subtract(load(edges, at + LANES), center), slope), splat(-1)), splat(1)
+                )
+                right = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), right)
+            store(below, at, left)
+            store(below, at + LANES, right)
+        shares[:] = 0
+        for cell in range(np.uint64(start), np.uint64(stop)):
+            shares[cell] = max(below[cell + np.uint64(1)] - below[cell], 0) * factor[cell]
+        on_grid = below[stop] - below[start] if start < stop else 0.0
+        store_density(shares, cumulative, 2 * k, 2 * k - on_grid, first, dz, rows[i], out)
+
+
+@kernel
+def _store_shares(
+    shares: np.ndarray, rows: np.ndarray, factor: np.ndarray, first: float, dz: float, out: Estimates
+) -> None:
+    cumulative = np.empty(len(factor))
+    for i in range(len(rows)):
+        store_density(shares[i] * factor, cumulative, 1.0, 1 - shares[i].sum(), first, dz, rows[i], out)

@@ -1,0 +1,1 @@
+"""The build as Dask stages: cluster, partition, count, estimate, resume and release."""

@@ -1,0 +1,126 @@
+"""Assemble the computed slices and the small files into a catalog, ready to be swapped in."""
+
+import logging
+from datetime import UTC, datetime
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pzcatalog.catalog import products
+from pzcatalog.catalog.files import checksum
+from pzcatalog.catalog.manifest import FileEntry, Manifest, SliceEntry
+from pzcatalog.catalog.model_store import MODEL, save_model
+from pzcatalog.catalog.slices import FOLDERS, INDEX
+from pzcatalog.catalog.summary import SUMMARY, Summary, flagged, write_summaries
+from pzcatalog.errors import BuildError
+from pzcatalog.photoz.model import Model
+from pzcatalog.pipeline.estimating import link_or_copy, summary_of
+from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint
+from pzcatalog.pipeline.inputs import Inputs
+from pzcatalog.pipeline.partition import rejected_rows
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.pipeline.stages import Computed
+from pzcatalog.pipeline.work import DamagedWorkError, Work
+from pzcatalog.redshift import flags
+from pzcatalog.redshift.weights import effective_size
+from pzcatalog.settings import INPUT, METHOD, OUTPUT, SUBSET, Settings, setting_names
+from pzcatalog.version import __version__
+
+_log = logging.getLogger(__name__)
+
+
+def assemble(
+    staging: Path,
+    work: Work,
+    settings: Settings,
+    inputs: Inputs,
+    files: InputFiles,
+    computed: Computed,
+    progress: Progress,
+) -> Manifest:
+    """Fill the staging folder, and return the manifest that describes it."""
+    done, model, output = computed.partition, computed.model, computed.output
+    summaries = write_summaries(staging, [summary_of(record) for record in computed.slices.values()])
+    if not np.array_equal(summaries["flags"].sum(axis=1), done.totals[0]):
+        raise BuildError("The slices do not hold the galaxies that were read. Please report this as a bug.")
+    save_model(staging / MODEL, model)
+    products.write_weights(staging, model)
+    products.write_nz(staging, model, summaries["pofz"].sum(axis=0))
+    products.write_rejected(staging, chain(rejected_rows(work, done), inputs.training.rejected.to_batches()))
+    small = {
+        products.WEIGHTS: inputs.training.counts.used,
+        products.NZ: model.method.grid.size,
+        products.REJECTED: done.counts.rejected + inputs.training.counts.rejected,
+        SUMMARY: None,
+        **{f"{MODEL}/{path.name}": None for path in sorted((staging / MODEL).iterdir())},
+    }
+    entries = _link_slices(staging, work, computed) | {
+        name: FileEntry(
+            rows=rows, bytes=(staging / name).stat().st_size, xxh3_128=str(checksum(staging / name))
+        )
+        for name, rows in small.items()
+    }
+    statistics = _statistics(model, summaries) | computed.statistics
+    sources = {"training": inputs.training.source, "photometry": inputs.photometry}
+    chosen = settings.model_dump(mode="json", include=set(setting_names(INPUT, METHOD, SUBSET, OUTPUT)))
+    limits = dict(zip(model.training.bands, model.training.limits.tolist(), strict=True))
+    return Manifest(
+        pzcatalog_version=__version__,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        fingerprint=build_fingerprint(settings, files),
+        settings=chosen | model.method._asdict() | {"bands": model.training.bands, "limits": limits},
+        inputs=files,
+        mappings={name: source.describe() for name, source in sources.items() if source},
+        rows={"photometry": done.counts, "training": inputs.training.counts},
+        statistics=statistics,
+        timings=progress.timings,
+        warnings=progress.warnings,
+        grid=model.method.grid,
+        columns=output.contents.columns,
+        formats=[name for name in output.formats if name != INDEX],
+        sliced_by_ra=output.slicing.by_ra,
+        slices=[
+            SliceEntry(name=output.slicing.name(number), rows=int(done.totals[0, number]), key=key)
+            for number, key in enumerate(computed.slices)
+        ],
+        files=entries,
+    )
+
+
+def _link_slices(staging: Path, work: Work, computed: Computed) -> dict[str, FileEntry]:
+    entries = {}
+    for file_format in computed.output.formats:
+        (staging / FOLDERS[file_format]).mkdir()
+        for number, (key, record) in enumerate(computed.slices.items()):
+            name, path = f"{key}.{file_format}", computed.output.slicing.path(number, file_format)
+            try:
+                link_or_copy(work.root / name, staging / path)
+            except FileNotFoundError:
+                raise DamagedWorkError(name) from None
+            rows, size = int(computed.partition.totals[0, number]), (staging / path).stat().st_size
+            entries[path] = FileEntry(rows=rows, bytes=size, xxh3_128=record["files"][name])
+    return entries
+
+
+def _statistics(model: Model, summaries: Summary) -> dict[str, Any]:
+    weight, redshift = model.weights.weight, model.training.redshift
+    galaxies, summed = int(summaries["flags"].sum()), summaries["pofz"].sum(axis=0)
+    if (off_grid := flagged(summaries, flags.OFF_GRID) / galaxies) > 0.25:
+        _log.warning(f"For {off_grid:.0%} of galaxies, part of p(z) lies off the grid. Widen it with --grid.")
+    statistics = {
+        "recoverable_share": 1 - flagged(summaries, flags.NOT_RECOVERABLE) / galaxies,
+        "mean_redshift_weighted": float(weight @ redshift) if weight.any() else None,
+        "mean_redshift_summed": float(summed @ model.method.grid.centers / summed.sum())
+        if summed.any()
+        else None,
+        "mean_redshift_unweighted": float(redshift.mean()),
+        "effective_training_size": effective_size(weight),
+        "flagged": {str(bit): flagged(summaries, bit) for bit in flags.MEANINGS},
+    }
+    if model.guide is not None:
+        statistics["guide"] = dict(
+            zip(("neighbors", "bandwidth", "stretch"), model.guide.tuning.tolist(), strict=True)
+        )
+    return statistics

@@ -1,0 +1,146 @@
+"""One build, from settings to a committed catalog."""
+
+import logging
+import shutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pzcatalog.catalog import folder
+from pzcatalog.catalog.files import checksum
+from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest
+from pzcatalog.catalog.slices import FOLDERS
+from pzcatalog.errors import BuildError, InputError
+from pzcatalog.pipeline.assembly import assemble
+from pzcatalog.pipeline.cluster import connect, default_workers, stop_if_reimported
+from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
+from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
+from pzcatalog.pipeline.progress import STATUS, Progress
+from pzcatalog.pipeline.runner import Runner
+from pzcatalog.pipeline.stages import compute
+from pzcatalog.pipeline.work import DamagedWorkError, Work
+from pzcatalog.settings import Settings, flag
+
+Reporter = Callable[[Path, Manifest], object]  # writes report.html into a catalog's folder
+_PASSES = 3  # through the stages, should work files turn out damaged
+_log = logging.getLogger(__name__)
+
+
+def run_build(settings: Settings, progress: Progress, write_report: Reporter, client: Any = None) -> Manifest:
+    """Build the catalog, or whatever of it is missing, and return its manifest."""
+    stop_if_reimported()
+    settings.require("photometry", "output")
+    output = Path(str(settings.output)).absolute()
+    check_output_is_apart(settings, output)
+    with folder.storage_errors(output):
+        folder.check_ours(output)
+        with progress.stage("prepare"):
+            inputs = open_inputs(settings)
+        with folder.locked(output):
+            folder.finish_commit(output)
+            old = _finished_catalog(output, settings)
+            with progress.stage("fingerprint"):
+                files = fingerprint_inputs(settings, old.inputs if old else {})
+            if old and _is_up_to_date(output, old, settings, files):
+                manifest = old
+                if not (output / folder.REPORT).exists():
+                    write_report(output, old)
+            else:
+                manifest = _make(output, settings, inputs, files, old, progress, write_report, client)
+            progress.status_file = None
+            shutil.rmtree(output / WORK, ignore_errors=True)
+    return manifest
+
+
+def _finished_catalog(output: Path, settings: Settings) -> Manifest | None:
+    if not (output / MANIFEST).exists():
+        if (output / "model").exists() and not settings.overwrite:
+            raise InputError(
+                f"{output} holds a catalog that has lost its {MANIFEST}. Replace it with --overwrite."
+            )
+        return None
+    try:
+        return read_manifest(output)
+    except BuildError as error:
+        if settings.overwrite:
+            return None
+        raise InputError(str(error)) from None
+
+
+def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: InputFiles) -> bool:
+    if old.fingerprint != build_fingerprint(settings, files):
+        if not settings.overwrite:
+            raise InputError(
+                f"{output} holds a finished catalog that was built with {_difference(old, settings, files)}. "
+                "Replace it with --overwrite, or choose another --output."
+            )
+        damaged = ["*"]
+    else:
+        with ThreadPoolExecutor(default_workers()) as pool:
+            found = pool.map(checksum, (output / path for path in old.files))
+            damaged = [
+                path
+                for (path, entry), digest in zip(old.files.items(), found, strict=True)
+                if digest != entry.xxh3_128
+            ]
+        _log.info(
+            f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}."
+            if damaged
+            else f"{output} is up to date."
+        )
+    if damaged:
+        folder.check_nothing_foreign(output, old, (FOLDERS[name] for name in settings.format))
+    return not damaged
+
+
+def _difference(old: Manifest, settings: Settings, files: InputFiles) -> str:
+    for name in dict.fromkeys([*files, *old.inputs]):
+        if [e.xxh3_128 for e in files.get(name, [])] != [e.xxh3_128 for e in old.inputs.get(name, [])]:
+            return f"another {flag(name)}"
+    changed = [
+        flag(name) for name, value in settings.results_depend_on().items() if old.settings.get(name) != value
+    ]
+    return f"another {changed[0]}" if changed else "other settings"
+
+
+def _make(
+    output: Path,
+    settings: Settings,
+    inputs: Inputs,
+    files: InputFiles,
+    old: Manifest | None,
+    progress: Progress,
+    write_report: Reporter,
+    client: Any,
+) -> Manifest:
+    work = Work(output / WORK)
+    work.root.mkdir(exist_ok=True)
+    work.discard(".*.tmp")
+    progress.status_file = work.root / STATUS
+    digests = {entry.path: entry.xxh3_128 for entry in files["photometry"]}
+    timeout = settings.worker_timeout or (3600 if settings.cluster else 120)
+    with ExitStack() as stack:
+        cluster = connect(settings, inputs.photometry.rows, work.root, client)
+        runner = Runner(work, progress, lambda: stack.enter_context(cluster), timeout)
+        for remaining in reversed(range(_PASSES)):
+            try:
+                computed = compute(runner, settings, inputs, digests, old)
+                with progress.stage("assemble"):
+                    staging = folder.new_staging(output)
+                    manifest = assemble(staging, work, settings, inputs, files, computed, progress)
+                break
+            except DamagedWorkError as error:
+                if not remaining:
+                    raise BuildError(
+                        f"Files in {work.root} keep being damaged ({error}). Check that disk."
+                    ) from None
+                _log.info(f"A work file is damaged ({error}), and is being made again.")
+    if build_fingerprint(settings, fingerprint_inputs(settings, files)) != manifest.fingerprint:
+        work.discard("*-*")
+        raise BuildError("An input file changed while it was being read. Run the same command again.")
+    with progress.stage("report"):
+        write_report(staging, manifest)
+    folder.commit(output, manifest, old)
+    return manifest

@@ -1,0 +1,184 @@
+"""Start or join a Dask cluster."""
+
+import importlib.util
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from pzcatalog.errors import BuildError, InputError, import_extra
+from pzcatalog.pipeline.batch import batch_cluster
+from pzcatalog.settings import Settings
+
+SMALL_BUILD_ROWS = 300_000  # below this, starting processes takes longer than the work
+_WORKER_BYTES = 1_500_000_000
+_CONNECT_SECONDS = 20
+_LOOPBACK = "127.0.0.1"
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Dask's default makes malloc hand every large array back to the system, to be faulted in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+_log = logging.getLogger(__name__)
+
+
+def default_workers() -> int:
+    """Return one worker for each core, as far as memory allows."""
+    return max(1, min(CPU_COUNT, MEMORY_LIMIT // _WORKER_BYTES - 1))
+
+
+def stop_if_reimported() -> None:
+    """End a new worker that is running its parent's unguarded script, before it starts a build of its own."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        os._exit(1)
+
+
+@contextmanager
+def connect(settings: Settings, rows: int, scratch: Path, client: Any = None) -> Iterator[distributed.Client]:
+    """Yield the caller's client, or one for the cluster that the settings describe."""
+    with ExitStack() as stack:
+        has_dashboard = True
+        if client is None:
+            stack.enter_context(_quiet_dask())
+            security = _security(settings)
+            if settings.scheduler:
+                client = _join(settings.scheduler, security)
+            else:
+                is_small = not settings.workers and not settings.cluster and rows < SMALL_BUILD_ROWS
+                has_dashboard = not is_small and importlib.util.find_spec("bokeh") is not None
+                if settings.cluster:
+                    cluster = batch_cluster(settings, security, scratch)
+                else:
+                    stack.enter_context(dask.config.set({} if settings.performance_report else _LOCAL_CONFIG))
+                    cluster = _local_cluster(settings, is_small, has_dashboard)
+                stack.callback(_close, cluster)
+                client = distributed.Client(cluster, set_as_default=False)
+            stack.callback(_close, client)
+        if has_dashboard and client.dashboard_link:
+            _log.info(f"Dashboard: {client.dashboard_link}")
+        if settings.performance_report:
+            stack.enter_context(_performance_report(client, settings.performance_report))
+        yield client
+
+
+def _local_cluster(settings: Settings, is_small: bool, has_dashboard: bool) -> distributed.LocalCluster:
+    try:
+        with _interrupts_held():
+            return distributed.LocalCluster(
+                n_workers=1 if is_small else settings.workers or default_workers(),
+                threads_per_worker=default_workers() if is_small else 1,
+                processes=not is_small,
+                protocol="tcp://",
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                worker_dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": has_dashboard},
+                memory_limit=0,  # tasks bound their own memory, and hold nothing that Dask could spill
+                silence_logs=logging.CRITICAL,
+            )
+    except RuntimeError as error:
+        raise BuildError(
+            f"The local workers could not start ({error}). Each one imports the script that started it, so a script "
+            'must call pzcatalog.build under `if __name__ == "__main__":`.'
+        ) from None
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers inherit the blocked signal, so that Ctrl-C reaches only the client, which stops them in order."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _join(scheduler: str, security: Any) -> distributed.Client:
+    is_file = "://" not in scheduler and (scheduler.endswith(".json") or Path(scheduler).exists())
+    if is_file and not Path(scheduler).is_file():
+        raise InputError(
+            f"The scheduler file {scheduler} does not exist. Start `dask scheduler --scheduler-file` first."
+        )
+    where = {"scheduler_file" if is_file else "address": scheduler}
+    try:
+        return distributed.Client(**where, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise BuildError(
+            f"No scheduler answers at {scheduler} ({error.__cause__ or error}). Check that it is running, and that "
+            "the address and the TLS files are its own."
+        ) from None
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"--scheduler {scheduler} cannot be used ({error}). Give tcp://HOST:PORT, or tls://HOST:PORT with "
+            "--tls-ca-file, --tls-cert and --tls-key."
+        ) from None
+
+
+def _security(settings: Settings) -> distributed.Security | None:
+    if not (settings.tls_ca_file or settings.tls_cert or settings.tls_key):
+        return None
+    settings.require("tls_ca_file", "tls_cert")
+    for path in filter(None, (settings.tls_ca_file, settings.tls_cert, settings.tls_key)):
+        if not path.is_file():
+            raise InputError(f"The TLS file {path} does not exist. Check the path.")
+    pair = {"cert": settings.tls_cert, "key": settings.tls_key}
+    roles = ("client", "scheduler", "worker")
+    files = {
+        f"tls_{role}_{part}": str(path.absolute()) for role in roles for part, path in pair.items() if path
+    }
+    return distributed.Security(require_encryption=True, tls_ca_file=str(settings.tls_ca_file), **files)
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs tracebacks for faults that a build survives, or explains itself."""
+    loggers = [
+        logging.getLogger(name)
+        for name in ("distributed", "distributed.client", "tornado", "asyncio", "bokeh")
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _close(resource: Any) -> None:
+    """A cluster that has died may never answer, so closing is given a limited time."""
+
+    def close() -> None:
+        with suppress(Exception):
+            resource.close()
+
+    closer = threading.Thread(target=close, daemon=True)
+    closer.start()
+    closer.join(_CONNECT_SECONDS)
+
+
+@contextmanager
+def _performance_report(client: distributed.Client, path: Path) -> Iterator[None]:
+    import_extra("bokeh", "cluster")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    report = distributed.performance_report(str(path))
+    with client.as_current(), dask.config.set(scheduler=client):
+        report.__enter__()
+    yield
+    with client.as_current(), dask.config.set(scheduler=client):
+        report.__exit__(None, None, None)  # only after success: a dead scheduler would never answer

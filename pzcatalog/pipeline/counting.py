@@ -1,0 +1,100 @@
+"""The passes over the whole catalog that fitting needs, made on the cluster."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from pzcatalog.catalog.files import checksum
+from pzcatalog.catalog.summary import summed_pofz
+from pzcatalog.neighbors.backends import recall
+from pzcatalog.photoz.fitting import Sample
+from pzcatalog.photoz.model import Predictor
+from pzcatalog.pipeline.chunks import ChunkFile
+from pzcatalog.pipeline.runner import Job, Runner
+from pzcatalog.pipeline.runs import magnitudes_of
+from pzcatalog.pipeline.sharing import SharedPredictor, SharedSpace
+from pzcatalog.pipeline.work import Record, Work, work_key
+from pzcatalog.redshift.space import Space
+from pzcatalog.redshift.weights import photometric_counts
+
+_FAN_IN = 64  # chunks whose counts one task adds up
+_RECALL_QUERIES = 2000
+
+
+class ClusterSample(Sample):
+    """The photometric catalog as chunks, which are only made if a pass needs them."""
+
+    def __init__(self, runner: Runner, fingerprint: str, gather: Callable[[], list[ChunkFile]]) -> None:
+        self.fingerprint, self._runner, self._gather = fingerprint, runner, gather
+
+    @cached_property
+    def files(self) -> list[ChunkFile]:
+        """Every chunk."""
+        return self._gather()
+
+    @property
+    def is_gathered(self) -> bool:
+        """Whether the chunks have been made."""
+        return "files" in vars(self)
+
+    def counts(self, space: Space, k: int) -> np.ndarray:
+        files = [file for file in self.files if file.rows]
+        with self.stage("radii"):
+            shared = SharedSpace.publish(self._runner.work, space, k)
+        keys = [work_key("count", file.chunk.key, shared.tree.key, shared.radii.key) for file in files]
+        jobs = [
+            Job(key, file.rows, count_chunk, (key, file, shared, k))
+            for key, file in zip(keys, files, strict=True)
+        ]
+        self._runner.run("count", jobs)
+        sums = [
+            Job(None, 0, add_counts, (keys[start : start + _FAN_IN],))
+            for start in range(0, len(keys), _FAN_IN)
+        ]
+        return sum((record["counts"] for record in self._runner.run("reduce", sums)), start=np.int64(0))
+
+    def summed_pofz(self, predictor: Predictor) -> np.ndarray:
+        shared = SharedPredictor.publish(self._runner.work, predictor)
+        jobs = [
+            Job(work_key("sum", f.chunk.key, shared.model.key), f.rows, sum_chunk, (f, shared))
+            for f in self.files
+        ]
+        return np.sum([record["summed"] for record in self._runner.run("rescale", jobs)], axis=0)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        with self._runner.progress.stage(name):
+            yield
+
+
+def count_chunk(work: Work, key: str, file: ChunkFile, shared: SharedSpace, k: int) -> Record:
+    """Count one chunk in every ball. The counts stay on disk, so that the client gets only sums."""
+    counts = photometric_counts(shared.receive(), magnitudes_of(file.read(work)), k)
+    path = work.save(f"{key}.counts", {"counts": counts.astype(np.uint32)})
+    return {"files": {path.name: checksum(path)}}
+
+
+def add_counts(work: Work, keys: list[str]) -> Record:
+    """Add up the counts of some chunks."""
+    return {"counts": sum((work.require(f"{key}.counts")["counts"] for key in keys), start=np.int64(0))}
+
+
+def sum_chunk(work: Work, file: ChunkFile, shared: SharedPredictor) -> Record:
+    """Sum one chunk's p(z)."""
+    predictor = shared.receive()
+    pofz = predictor.estimator.estimate(magnitudes_of(file.read(work))).pofz
+    return {"summed": summed_pofz(pofz, predictor.model.method.grid.dz)}
+
+
+def measure_recall(work: Work, file: ChunkFile, shared: SharedPredictor) -> Record:
+    """Compare an approximate search with the exact one, on a sample of a chunk."""
+    predictor, magnitudes = shared.receive(), magnitudes_of(file.read(work))
+    complete = magnitudes[~np.isnan(magnitudes).any(axis=1)]
+    sample = (
+        complete[:: len(complete) // _RECALL_QUERIES + 1]
+        if len(complete)
+        else predictor.space.magnitudes[:_RECALL_QUERIES]
+    )
+    return {"recall": recall(*predictor.estimator.search_for(sample), predictor.estimator.k)}

@@ -1,0 +1,157 @@
+"""Estimate each chunk's p(z), and write its slices into the work folder."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from pzcatalog.catalog.files import atomic_file, atomic_path, checksum
+from pzcatalog.catalog.formats import module_for
+from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
+from pzcatalog.catalog.slices import Slicing
+from pzcatalog.catalog.summary import Summary, combined, summarize
+from pzcatalog.pipeline.chunks import ChunkFile
+from pzcatalog.pipeline.runs import CARRIED, magnitudes_of, slice_starts
+from pzcatalog.pipeline.sharing import SharedPredictor
+from pzcatalog.pipeline.work import DamagedWorkError, Record, Work
+from pzcatalog.redshift.pofz import Estimates
+
+
+@dataclass(frozen=True)
+class Output:
+    """What is written for each slice."""
+
+    contents: Contents
+    slicing: Slicing
+    formats: tuple[str, ...]
+    carried: dict[str, str]  # the input column behind each output name
+
+
+def summary_of(record: Record) -> Summary:
+    """Return the summary in the record of a slice or a part."""
+    return {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
+
+
+def estimate_slices(
+    work: Work, file: ChunkFile, shared: SharedPredictor, output: Output, keys: dict[int, str]
+) -> Record:
+    """Write the slices of a chunk that `keys` names, and return their records by key."""
+    table = file.read(work)
+    starts = slice_starts(table, output.slicing)
+    spans = [(starts[number], starts[number + 1]) for number in keys]
+    if len(keys) < len(file.chunk.slices):
+        table = pa.concat_tables(table[start:stop] for start, stop in spans)
+    results = _Results(table, shared, output)
+    records, start = {}, 0
+    for key, (first, past) in zip(keys.values(), spans, strict=True):
+        rows, start = slice(start, start + past - first), start + past - first
+        block = results.batch[rows]
+        records[key] = _write_slice(
+            work, key, output, lambda block=block: iter([block]), results.summary(rows)
+        )  # type: ignore[misc]
+    return records
+
+
+def estimate_part(work: Work, key: str, file: ChunkFile, shared: SharedPredictor, output: Output) -> Record:
+    """Store the results for one part of a crowded slice."""
+    results = _Results(file.read(work), shared, output)
+    batch, step = results.batch, 8 * output.contents.block_rows
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with atomic_file(work.root / f"{key}.arrow", durable=False) as part:
+        with pa.ipc.new_stream(part, batch.schema, options=options) as writer:
+            for start in range(0, len(batch), step):
+                writer.write_batch(batch[start : start + step])
+    return {"files": {f"{key}.arrow": part.checksum}, **results.summary(slice(None))}
+
+
+def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record:
+    """Write a crowded slice from its parts, a block at a time."""
+    summary = combined([summary_of(work.require(part)) for part in parts])
+
+    def blocks() -> Iterator[pa.RecordBatch]:
+        for part in parts:
+            try:
+                with pa.OSFile(str(work.root / f"{part}.arrow")) as file:
+                    yield from pa.ipc.open_stream(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+            except FileNotFoundError:
+                raise DamagedWorkError(part) from None
+
+    record = _write_slice(work, key, output, blocks, summary)
+    for part in parts:
+        work.discard(f"{part}.*")
+    return record
+
+
+def recover_slice(
+    work: Work, key: str, earlier: dict[str, tuple[Path, str]], summary: Summary | None
+) -> Record:
+    """Return a slice's record if an interrupted build, or the finished catalog, holds it intact.
+
+    `earlier` gives each format's file in that catalog, and its checksum.
+    """
+    if (record := work.load(key)) is not None:
+        return record
+    if summary is None or any(checksum(path) != expected for path, expected in earlier.values()):
+        return {}
+    for file_format, (path, _) in earlier.items():
+        with atomic_path(work.root / f"{key}.{file_format}") as temporary:
+            link_or_copy(path, temporary)
+    record = {
+        "files": {f"{key}.{file_format}": expected for file_format, (_, expected) in earlier.items()},
+        **summary,
+    }
+    work.save(key, record)
+    return record
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a file a second name, without using more disk where the file system allows."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
+
+
+def _write_slice(work: Work, key: str, output: Output, blocks: Blocks, summary: Summary) -> Record:
+    files = {
+        f"{key}.{file_format}": module_for(file_format).write(
+            work.root / f"{key}.{file_format}", output.contents, blocks
+        )
+        for file_format in output.formats
+    }
+    work.save(key, record := {"files": files, **summary})
+    return record
+
+
+class _Results:
+    """The estimates for a table, as one batch with every output column."""
+
+    def __init__(self, table: pa.Table, shared: SharedPredictor, output: Output) -> None:
+        predictor = shared.receive()
+        self._reference, self._dz = predictor.model.reference, output.contents.grid.dz
+        self._magnitudes, self._dec = magnitudes_of(table), table["dec"].to_numpy()
+        self._estimates = estimates = predictor.predict(
+            self._magnitudes, table["incomplete"].to_numpy().view(bool)
+        )
+        photoz = predictor.photoz(self._magnitudes)
+        self.batch = pa.record_batch({
+            "id": table["id"].combine_chunks(),
+            "ra": table["position"].to_numpy() if output.slicing.by_ra else np.full(len(table), np.nan),
+            "dec": self._dec,
+            "z_phot": estimates.z_phot,
+            "z_err": estimates.z_err,
+            "flags": estimates.flags,
+            "pofz": as_lists(estimates.pofz),
+            **({} if photoz is None else {"z_ann": photoz}),
+            **{name: table[CARRIED + column].combine_chunks() for name, column in output.carried.items()},
+            "_window_scale": estimates.window_scale,
+            "_magnitude": self._magnitudes[:, self._reference],
+        })  # fmt: skip
+
+    def summary(self, rows: slice) -> Summary:
+        estimates = Estimates(*(column[rows] for column in self._estimates))
+        return summarize(self._magnitudes[rows], self._dec[rows], estimates, self._reference, self._dz)

@@ -1,0 +1,261 @@
+"""Stream the photometry into sorted runs, and account for every row."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pzcatalog.catalog.files import atomic_file
+from pzcatalog.catalog.manifest import RowCounts
+from pzcatalog.catalog.slices import Slicing
+from pzcatalog.pipeline.runner import Job, Runner
+from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals
+from pzcatalog.pipeline.work import Record, Work, work_key
+from pzcatalog.tables.formats.base import Piece
+from pzcatalog.tables.hashing import hash_column
+from pzcatalog.tables.loading import nothing_left, warn_of_rejections
+from pzcatalog.tables.missing import fill_non_detections
+from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Rows, Selection, read_rows
+from pzcatalog.tables.source import Schema, Source, SourceFile
+
+_SAMPLES_A_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How rows become runs."""
+
+    schema: Schema
+    selection: Selection
+    limits: np.ndarray
+    precise: bool  # keep float64 magnitudes, so that colours are rounded only once
+    chunk_rows: int
+    slicing: Slicing = Slicing()
+
+    @property
+    def run_rows(self) -> int:
+        """The rows that are sorted at once."""
+        return max(2 * self.chunk_rows, 1000)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A piece of a file, and the number of its first row if rows are numbered."""
+
+    file: SourceFile
+    piece: Piece
+    digest: str
+    first_number: int = 0
+
+    @property
+    def identity(self) -> list[object]:
+        """Everything about the part that shapes its rows."""
+        table = self.file.table
+        return [
+            self.digest,
+            table.path,
+            self.piece,
+            self.first_number,
+            self.file.mapping,
+            self.file.cut_columns,
+        ]
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The catalog as sorted runs."""
+
+    reading: Reading
+    key: str
+    runs: list[str]
+    totals: np.ndarray  # see `slice_totals`
+    samples: tuple[np.ndarray, np.ndarray]  # positions and ids, evenly drawn, for splitting crowded slices
+    counts: RowCounts
+    rejected: list[
+        tuple[str, list[int]]
+    ]  # each file of rejected rows, and where in its input each part starts
+
+
+def partition(
+    runner: Runner, source: Source, digests: dict[str, str], reading: Reading, extension: str | None
+) -> Partition:
+    """Read the photometry on the workers."""
+    parts = [
+        Part(file, piece, f"{digests[file.table.path]}{extension}")
+        for file in source.files
+        for piece in file.table.pieces(reading.run_rows // 2)
+    ]
+    if not (source.has("id") and source.has("ra")):
+        parts, rows = _numbered(runner, parts, reading.run_rows)
+        reading = reading if source.has("ra") else replace(reading, slicing=Slicing.numbered(rows))
+    groups = _grouped(parts, reading.run_rows)
+    while True:
+        described = (
+            replace(reading, schema=replace(reading.schema, cut=None)),
+            getattr(reading.schema.cut, "text", ""),
+        )
+        keys = [
+            work_key("run", described, reading.limits, [part.identity for part in group]) for group in groups
+        ]
+        jobs = [
+            Job(key, _rows(group), write_runs, (key, group, reading))
+            for key, group in zip(keys, groups, strict=True)
+        ]
+        try:
+            return _collected(source, reading, keys, groups, runner.run("partition", jobs))
+        except NeedsTextError as error:
+            reading = replace(reading, schema=reading.schema.with_text(error.args[0]))
+
+
+def count_rows(_: Work, parts: list[Part]) -> Record:
+    """Count the rows of parts whose files do not say."""
+    batches = (part.file.table.batches(part.piece, part.file.mapping.columns[:1]) for part in parts)
+    return {"rows": [sum(len(column) for batch in each for column in batch.values()) for each in batches]}
+
+
+def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Record:
+    """Write the usable rows of some parts as sorted runs, and the others with their reasons."""
+    files: dict[str, str] = {}
+    read, reasons = [0] * len(parts), Counter[str]()
+    totals, samples = np.zeros((2, reading.slicing.size), np.uint64), []
+
+    def usable(rejects: pa.RecordBatchStreamWriter) -> Iterator[pa.Table]:
+        for number, part in enumerate(parts):
+            for rows in read_rows(
+                part.file, part.piece, reading.schema, reading.selection, part.first_number
+            ):
+                read[number] += rows.read
+                if len(rows.rejected):
+                    reasons.update(rows.rejected["reason"].to_pylist())
+                    rejects.write_table(
+                        rows.rejected.append_column("part", pa.repeat(number, len(rows.rejected)))
+                    )
+                yield _working_table(rows, reading)
+
+    with atomic_file(work.root / f"{key}.rejected", durable=False) as file:
+        with pa.ipc.new_stream(file, REJECTED_SCHEMA.append(pa.field("part", pa.int64()))) as rejects:
+            for number, run in enumerate(_sorted_runs(usable(rejects), reading.run_rows)):
+                files |= _write_run(work, f"{key}.{number}", run)
+                totals += slice_totals(run, reading.slicing)
+                stride = max(1, reading.chunk_rows // _SAMPLES_A_CHUNK)
+                samples.append(
+                    run.select(["position", "id"]).take(
+                        np.arange(int(key[-8:], 16) % stride, len(run), stride)
+                    )
+                )
+        files[f"{key}.rejected"] = file.checksum
+    sample = pa.concat_tables(samples).to_pydict() if samples else {"position": [], "id": []}
+    return {"files": files, "read": read, "reasons": reasons, "totals": totals, **sample}
+
+
+def open_run(path: Path) -> pa.Table:
+    """Map a run into memory, so that only the rows in use are read."""
+    with pa.memory_map(str(path)) as mapped:
+        return pa.ipc.open_file(mapped).read_all()
+
+
+def rejected_rows(work: Work, done: Partition) -> Iterator[pa.RecordBatch]:
+    """Stream the rejected rows in input order, each numbered within its file."""
+    for name, part_starts in done.rejected:
+        with pa.OSFile(str(work.root / name)) as file:
+            for batch in pa.ipc.open_stream(file):
+                row = pc.add(batch["row"], pa.array(part_starts).take(batch["part"]))
+                yield batch.set_column(1, "row", row).drop_columns("part")
+
+
+def _rows(parts: list[Part]) -> int:
+    return sum(part.piece.rows for part in parts)
+
+
+def _grouped(parts: list[Part], rows: int) -> list[list[Part]]:
+    """Pack consecutive parts, so that thousands of small files make few tasks."""
+    groups: list[list[Part]] = []
+    room = 0
+    for part in parts:
+        if not groups or part.piece.rows > room:
+            groups.append([])
+            room = rows
+        groups[-1].append(part)
+        room -= part.piece.rows
+    return groups
+
+
+def _numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Part], int]:
+    groups = _grouped([part for part in parts if not part.file.table.rows_are_exact], run_rows)
+    jobs = [
+        Job(work_key("rows", [part.identity for part in group]), _rows(group), count_rows, (group,))
+        for group in groups
+    ]
+    counted = (rows for record in runner.run("number", jobs) for rows in record["rows"])
+    sizes = [part.piece.rows if part.file.table.rows_are_exact else next(counted) for part in parts]
+    starts = np.cumsum([0, *sizes]).tolist()
+    return [replace(part, first_number=start) for part, start in zip(parts, starts, strict=False)], starts[-1]
+
+
+def _working_table(rows: Rows, reading: Reading) -> pa.Table:
+    magnitudes = rows.magnitudes.astype(np.float64 if reading.precise else np.float32, copy=False)
+    magnitudes, incomplete = fill_non_detections(magnitudes, reading.limits)
+    return pa.table({
+        "position": rows.roles["ra"] if reading.slicing.by_ra else rows.roles["number"].cast(pa.float64()),
+        "id": rows.roles["id"],
+        "dec": rows.roles["dec"],
+        "incomplete": incomplete.view(np.uint8),
+        **{f"band:{band}": magnitudes[:, i] for i, band in enumerate(reading.schema.bands)},
+        **{CARRIED + name: column for name, column in rows.carried.items()},
+    })  # fmt: skip
+
+
+def _sorted_runs(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
+    waiting: list[pa.Table] = []
+    for table in tables:
+        if waiting and sum(map(len, waiting)) + len(table) > 1.25 * rows:
+            yield in_order(pa.concat_tables(waiting))
+            waiting = []
+        waiting += [table] if len(table) else []
+    if waiting:
+        yield in_order(pa.concat_tables(waiting))
+
+
+def _write_run(work: Work, name: str, run: pa.Table) -> dict[str, str]:
+    """Write a run, and beside it the sorted hashes of its ids."""
+    with (
+        atomic_file(work.root / f"{name}.arrow", durable=False) as rows,
+        pa.ipc.new_file(rows, run.schema) as writer,
+    ):
+        writer.write_table(run)
+    hashes = hash_column(run["id"].combine_chunks())
+    hashes.sort()
+    with atomic_file(work.root / f"{name}.ids", durable=False) as ids:
+        ids.write(hashes.view(np.uint8))
+    return {f"{name}.arrow": rows.checksum, f"{name}.ids": ids.checksum}
+
+
+def _collected(
+    source: Source, reading: Reading, keys: list[str], groups: list[list[Part]], records: list[Record]
+) -> Partition:
+    seen, rejected = Counter[str](), []
+    for key, group, record in zip(keys, groups, records, strict=True):
+        starts = []
+        for part, read in zip(group, record["read"], strict=True):
+            starts.append(seen[part.file.table.path])
+            seen[part.file.table.path] += read
+        rejected += [(f"{key}.rejected", starts)] if record["reasons"] else []
+    totals = np.sum([record["totals"] for record in records], axis=0, dtype=np.uint64)
+    reasons = sum((Counter(record["reasons"]) for record in records), Counter[str]())
+    counts = RowCounts.of(seen.total(), int(totals[0].sum()), reasons)
+    if not counts.used:
+        raise nothing_left(source, counts.read, reasons)
+    warn_of_rejections("photometry", reasons)
+    runs = [
+        name.removesuffix(".arrow")
+        for record in records
+        for name in record["files"]
+        if name.endswith(".arrow")
+    ]
+    positions, ids = ([value for record in records for value in record[name]] for name in ("position", "id"))
+    samples = np.array(positions), np.array(ids, object)
+    return Partition(reading, work_key("partition", keys), runs, totals, samples, counts, rejected)

@@ -1,0 +1,189 @@
+"""Scheduled builds: a new versioned folder becomes `current` only once it is verified and passes its gates."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from pzcatalog.catalog.files import write_text
+from pzcatalog.catalog.folder import locked, storage_errors
+from pzcatalog.catalog.manifest import MANIFEST, Manifest, read_manifest
+from pzcatalog.catalog.products import NZ, read_ecsv
+from pzcatalog.catalog.verification import find_problems
+from pzcatalog.errors import BuildError, GateError, InputError, PzCatalogError
+from pzcatalog.pipeline.fingerprints import build_fingerprint, fingerprint_inputs
+from pzcatalog.pipeline.inputs import check_output_is_apart
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.pipeline.release_history import CURRENT, History, Release
+from pzcatalog.settings import Settings
+
+OUTCOMES = ("released", "unchanged", "gate_failed", "failed")
+_log = logging.getLogger(__name__)
+
+
+def release(
+    settings: Settings, progress: Progress, build: Callable[[Settings], Manifest], force: bool = False
+) -> str:
+    """Release a new catalog if anything has changed, and say what happened. `force` passes over the gates."""
+    settings.require("photometry", "output")
+    root, started, outcome = _root(settings), time.time(), "failed"
+    check_output_is_apart(settings, root)
+    with storage_errors(root), locked(root):
+        try:
+            outcome, message = _release(History.read(root), settings, progress, build, force)
+            return message
+        except GateError:
+            outcome = "gate_failed"
+            raise
+        finally:
+            _write_metrics(settings.metrics or root / "metrics.prom", root, outcome, started)
+
+
+def roll_back(settings: Settings) -> str:
+    """Point `current` at the release before it."""
+    settings.require("output")
+    root = _root(settings)
+    if not (root / CURRENT).exists():
+        raise InputError(f"{root} has no release to roll back. Check the output setting.")
+    with storage_errors(root), locked(root):
+        history = History.read(root)
+        leaving = [entry for entry in history.releases if entry.name == history.current]
+        earlier = [entry for entry in history.releases if entry.state == "released" and entry not in leaving]
+        if not earlier:
+            raise InputError(f"{root} keeps no earlier release. Raise `keep` to have one next time.")
+        _require_sound(history.path_of(earlier[-1].name), Progress())
+        for entry in leaving:
+            entry.state = "rolled back"
+        history.save()
+        history.switch_to(earlier[-1].name)
+    return f"Rolled back: {root / CURRENT} is now {earlier[-1].name}."
+
+
+def failed_gates(settings: Settings, folder: Path, previous: Path | None) -> list[str]:
+    """Return each quality gate that a catalog fails."""
+    manifest = read_manifest(folder)
+    rows, recoverable = manifest.rows["photometry"], manifest.statistics["recoverable_share"]
+    rejected, shift = (
+        rows.rejected / (rows.used + rows.rejected),
+        nz_shift(folder, previous) if previous else 0.0,
+    )
+    gates = {
+        f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}": rejected > settings.max_rejected,
+        f"{recoverable:.2%} are recoverable, under min_recoverable = {settings.min_recoverable:g}": recoverable < settings.min_recoverable,
+        f"N(z) has shifted by {shift:.4f}, over max_nz_shift = {settings.max_nz_shift:g}": shift > settings.max_nz_shift,
+    }  # fmt: skip
+    return [message for message, fails in gates.items() if fails]
+
+
+def nz_shift(first: Path, second: Path) -> float:
+    """Return the largest gap between two catalogs' cumulative summed p(z), whatever their grids."""
+    curves = []
+    for table in (read_ecsv(folder / NZ) for folder in (first, second)):
+        mass = np.asarray(table["summed_pofz"] * (table["z_high"] - table["z_low"]))
+        curves.append((np.append(table["z_low"][0], table["z_high"]), np.append(0, mass.cumsum())))
+    redshifts = np.concatenate([edges for edges, _ in curves])
+    return float(np.abs(np.interp(redshifts, *curves[0]) - np.interp(redshifts, *curves[1])).max())
+
+
+def _root(settings: Settings) -> Path:
+    root = Path(str(settings.output)).absolute()
+    if (root / MANIFEST).exists() or ((root / CURRENT).exists() and not (root / CURRENT).is_symlink()):
+        raise InputError(
+            f"{root} holds a single catalog, or a {CURRENT} that is no link. Give releases their own folder."
+        )
+    return root
+
+
+def _current_manifest(root: Path) -> Manifest | None:
+    with suppress(PzCatalogError):
+        return read_manifest(root / CURRENT)
+    return None
+
+
+def _release(
+    history: History,
+    settings: Settings,
+    progress: Progress,
+    build: Callable[[Settings], Manifest],
+    force: bool,
+) -> tuple[str, str]:
+    current = _current_manifest(history.root)
+    fingerprint = build_fingerprint(settings, fingerprint_inputs(settings, current.inputs if current else {}))
+    entry = next((entry for entry in history.releases if entry.fingerprint == fingerprint), None)
+    if not force and entry and entry.state == "rolled back":
+        return (
+            "unchanged",
+            f"Nothing has changed since {entry.name} was rolled back. --force releases it again.",
+        )
+    if (
+        not force
+        and current
+        and current.fingerprint == fingerprint
+        and (not entry or entry.state == "released")
+    ):
+        return "unchanged", f"Nothing has changed since release {history.current}."
+    if entry is None:
+        entry = Release(name=f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{fingerprint[:8]}", fingerprint=fingerprint)
+        history.releases.append(entry)
+        history.save()
+    folder = history.path_of(entry.name)
+    entry.fingerprint = build(settings.model_copy(update={"output": folder, "overwrite": True})).fingerprint
+    _require_sound(folder, progress)
+    if failures := failed_gates(settings, folder, history.root / CURRENT if current else None):
+        if not force:
+            entry.state = "released" if entry.state == "released" else "failed a gate"
+            history.prune(settings.keep, entry)
+            raise GateError(
+                f"{folder} failed its gates, and {CURRENT} is unchanged: {'; '.join(failures)}. Look at its "
+                "report.html, then correct the input or the gate, or release it with --force."
+            )
+        _log.warning(f"Released by force, although {'; '.join(failures)}.")
+    history.switch_to(entry.name)
+    entry.state = "released"
+    history.releases.sort(key=lambda other: other is entry)
+    history.prune(settings.keep, entry)
+    return "released", f"Released {entry.name} as {history.root / CURRENT}."
+
+
+def _require_sound(folder: Path, progress: Progress) -> None:
+    manifest = read_manifest(folder)
+    with progress.stage("verify", manifest.rows["photometry"].used * len(manifest.formats)) as advance:
+        if problems := find_problems(folder, manifest, advance):
+            raise BuildError(
+                f"{folder} fails verification ({problems[0]}), and {CURRENT} is unchanged. Check that disk."
+            )
+
+
+def _write_metrics(path: Path, root: Path, outcome: str, started: float) -> None:
+    """Write gauges for the node exporter's textfile collector."""
+    gauges: dict[str, tuple[str, dict[str, float]]] = {
+        "last_run_timestamp_seconds": ("When the last run began.", {"": round(started)}),
+        "last_run_duration_seconds": ("How long it took.", {"": round(time.time() - started, 3)}),
+        "last_run_outcome": (
+            "How it ended.",
+            {f'{{outcome="{name}"}}': int(name == outcome) for name in OUTCOMES},
+        ),
+    }
+    if current := _current_manifest(root):
+        rows, statistics = current.rows["photometry"], current.statistics
+        gauges |= {
+            "current_timestamp_seconds": ("When the current release was built.", {"": datetime.fromisoformat(current.created).timestamp()}),
+            "current_galaxies": ("Its galaxies.", {"": rows.used}),
+            "current_rejected_rows": ("Its rejected rows.", {"": rows.rejected}),
+            "current_recoverable_ratio": ("Its recoverable share.", {"": statistics["recoverable_share"]}),
+            "current_mean_redshift": ("Its mean redshift, by weights.", {"": statistics["mean_redshift_weighted"] or 0}),
+        }  # fmt: skip
+    lines = []
+    for name, (meaning, values) in gauges.items():
+        lines += [f"# HELP pzcatalog_{name} {meaning}", f"# TYPE pzcatalog_{name} gauge"]
+        lines += [f"pzcatalog_{name}{labels} {value}" for labels, value in values.items()]
+    try:
+        write_text(path, "\n".join(lines) + "\n", durable=False)
+    except OSError as error:
+        _log.warning(
+            f"The metrics cannot be written to {path} ({error.strerror}). Check the metrics setting."
+        )

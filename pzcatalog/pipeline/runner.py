@@ -1,0 +1,201 @@
+"""Run a stage's jobs on the cluster, and outlast the faults that can be outlasted."""
+
+import os
+import queue
+import threading
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.pipeline.work import DamagedWorkError, Record, Work
+from pzcatalog.tables.rows import NeedsTextError
+from pzcatalog.version import __version__
+
+_ATTEMPTS = 3
+_SECONDS_BETWEEN_CHECKS = 1.0
+_SCHEDULER_PATIENCE = 30.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """A call of `function(work, *arguments)`. With a key, its record is kept, and found again on a rerun."""
+
+    key: str | None
+    rows: int
+    function: Callable[..., Record]
+    arguments: tuple[Any, ...]
+
+    def perform(self, work: Work, version: str) -> Record | Exception:
+        """Run on a worker. Foreseen errors are returned, since Dask would log a traceback for each."""
+        try:
+            if problem := _unfit_worker(__version__, work.root.is_dir(), version, work):
+                return BuildError(problem)
+            if self.key and (record := work.load(self.key)) is not None:
+                return record
+            record = self.function(work, *self.arguments)
+            if self.key:
+                work.save(self.key, record)
+            return record
+        except (PzCatalogError, NeedsTextError, DamagedWorkError, OSError, MemoryError) as error:
+            return error
+
+
+class Runner:
+    """Connects when the first job needs it."""
+
+    def __init__(
+        self, work: Work, progress: Progress, connect: Callable[[], Any], worker_timeout: float
+    ) -> None:
+        self.work, self.progress, self._connect, self._worker_timeout = (
+            work,
+            progress,
+            connect,
+            worker_timeout,
+        )
+
+    @cached_property
+    def client(self) -> Any:
+        """The Dask client, once its workers are known to be fit."""
+        with self.progress.stage("connect"):
+            client = self._connect()
+            self._check_workers(client)
+        return client
+
+    def run(self, stage: str, jobs: Sequence[Job]) -> list[Record]:
+        """Return each job's record. The largest start first, so that none is left to finish alone."""
+        if not jobs:
+            return []
+        client, attempts = self.client, Counter[int]()
+        records: dict[int, Record] = {}
+        with self.progress.stage(stage, sum(job.rows for job in jobs)) as advance:
+            while waiting := [number for number in range(len(jobs)) if number not in records]:
+                waiting.sort(key=lambda number: -jobs[number].rows)
+                for number, outcome in self._outcomes(
+                    client, stage, {number: jobs[number] for number in waiting}
+                ):
+                    if isinstance(outcome, BaseException):
+                        attempts[number] += 1
+                        _raise_unless_passing(stage, outcome, attempts[number])
+                    else:
+                        records[number] = outcome
+                        advance(jobs[number].rows)
+        return [records[number] for number in range(len(jobs))]
+
+    def _outcomes(self, client: Any, stage: str, jobs: dict[int, Job]) -> Any:
+        """Yield outcomes as they come. A thread does the waiting, since Dask's calls can block for ever."""
+        from distributed import as_completed
+
+        arrivals: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
+        futures: dict[Any, int] = {}
+
+        def collect() -> None:
+            try:
+                for rank, (number, job) in enumerate(jobs.items()):
+                    task = partial(job.perform, self.work, __version__)
+                    futures[
+                        client.submit(task, key=f"{stage}-{uuid.uuid4().hex}", priority=-rank, pure=False)
+                    ] = number
+                for future, outcome in as_completed(
+                    list(futures), loop=client.loop, with_results=True, raise_errors=False
+                ):
+                    arrivals.put((futures[future], outcome[1] if isinstance(outcome, tuple) else outcome))
+                    future.release()
+            except BaseException as error:
+                arrivals.put((None, error))
+
+        threading.Thread(target=collect, daemon=True).start()
+        remaining, had_workers = len(jobs), time.monotonic()
+        try:
+            while remaining:
+                try:
+                    number, outcome = arrivals.get(timeout=_SECONDS_BETWEEN_CHECKS)
+                except queue.Empty:
+                    had_workers = self._check_alive(client, had_workers)
+                    continue
+                if number is None or isinstance(outcome, CancelledError):
+                    self._check_alive(client, had_workers)
+                if number is None:
+                    raise BuildError(f"Dask failed in the {stage} stage ({outcome!r}). {RESUME}")
+                remaining, had_workers = remaining - 1, time.monotonic()
+                yield number, outcome
+        finally:
+            for future in list(futures) if remaining else ():
+                with suppress(Exception):
+                    future.release()
+
+    def _check_alive(self, client: Any, had_workers: float) -> float:
+        """Return when a worker was last seen."""
+        try:
+            if client.status != "running":
+                raise OSError(client.status)
+            workers = client.sync(client.scheduler.ncores, callback_timeout=_SCHEDULER_PATIENCE)
+        except (OSError, RuntimeError, AttributeError, CancelledError):
+            raise BuildError(f"The connection to the scheduler was lost. {RESUME}") from None
+        if not workers and time.monotonic() - had_workers > self._worker_timeout:
+            raise BuildError(
+                f"No worker came in {self._worker_timeout:g} s. Start workers, or look at their logs, or wait longer "
+                f"with --worker-timeout. {RESUME}"
+            )
+        return time.monotonic() if workers else had_workers
+
+    def _check_workers(self, client: Any) -> None:
+        """Ask the workers that are here. Each job repeats the questions, for those that come later."""
+        token = self.work.root / f".probe.{uuid.uuid4().hex}.tmp"
+        token.touch()
+
+        def probe(
+            path: str,
+        ) -> tuple[str | None, bool]:  # nested, so that it can travel to a worker that lacks us
+            try:
+                from pzcatalog.version import __version__ as version
+            except ImportError:
+                return None, False
+            return version, os.access(path, os.W_OK)
+
+        try:
+            answers = client.run(probe, str(token), on_error="ignore")
+        except OSError:
+            raise BuildError(f"The connection to the scheduler was lost. {RESUME}") from None
+        finally:
+            token.unlink(missing_ok=True)
+        for address, answer in answers.items():
+            if problem := _unfit_worker(*answer, __version__, self.work):
+                raise BuildError(f"{address}: {problem}")
+
+
+def _unfit_worker(version: str | None, sees_work: bool, wanted: str, work: Work) -> str | None:
+    if version != wanted:
+        has = f"has pzcatalog {version}" if version else "lacks pzcatalog"
+        return f"A worker {has}, and the client has {wanted}. Install the same version on the scheduler and all workers."
+    if not sees_work:
+        return f"A worker cannot write to {work.root.parent}. Put --output on storage that all workers share, at one path."
+    return None
+
+
+def _raise_unless_passing(stage: str, error: BaseException, attempts: int) -> None:
+    """Let a job be tried again if its fault may pass: a dead worker, or a hiccup of the storage."""
+    from distributed import KilledWorker
+
+    if (
+        isinstance(error, PzCatalogError | NeedsTextError | DamagedWorkError)
+        or getattr(error, "errno", 0) in DISK_FULL
+    ):
+        raise error
+    if attempts < _ATTEMPTS:
+        return
+    if isinstance(error, KilledWorker | MemoryError):
+        raise BuildError(
+            f"Workers keep dying in the {stage} stage, most often for lack of memory. Give each 2 GB, or lower "
+            f"--chunk-rows or --workers. {RESUME}"
+        )
+    raise BuildError(
+        f"The {stage} stage failed {attempts} times with {type(error).__name__}: {error}. {RESUME}"
+    ) from error

@@ -1,0 +1,66 @@
+"""The working form of galaxies: Arrow tables in order of position, then id."""
+
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pzcatalog.catalog.slices import Slicing
+from pzcatalog.tables.hashing import hash_column
+
+Key = tuple[float, Any]  # a position, and an id or None for the first row there
+CARRIED = "carried:"
+
+
+def band_columns(table: pa.Table) -> list[str]:
+    """Return the names of the magnitude columns."""
+    return [name for name in table.schema.names if name.startswith("band:")]
+
+
+def magnitudes_of(table: pa.Table) -> np.ndarray:
+    """Return the (n, bands) magnitudes."""
+    return np.column_stack([table[name].to_numpy() for name in band_columns(table)])
+
+
+def in_order(table: pa.Table, presorted_runs: bool = False) -> pa.Table:
+    """Sort by position and id. Rows equal in both go by their other values, so input order never shows."""
+    table = table.combine_chunks()
+    position = table["position"].to_numpy()
+    order = np.argsort(position, kind="stable" if presorted_runs else None)  # the stable sort merges runs
+    same = np.diff(position[order]) == 0
+    if same.any():
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        keys = [(name, "ascending") for name in table.schema.names]
+        order[tied] = order[tied][pc.sort_indices(table.take(order[tied]), keys).to_numpy()]
+    return pc.take(table, order, boundscheck=False)
+
+
+def rows_before(table: pa.Table, key: Key) -> int:
+    """Return how many rows of an ordered table come before a key."""
+    position = table["position"].to_numpy()
+    first = int(np.searchsorted(position, key[0]))
+    if key[1] is None:
+        return first
+    past = int(np.searchsorted(position, key[0], side="right"))
+    return bisect_left(table["id"], key[1], first, past, key=lambda cell: cell.as_py())
+
+
+def slice_starts(table: pa.Table, slicing: Slicing) -> np.ndarray:
+    """Return the first row of each slice in an ordered table, and its length."""
+    return np.searchsorted(table["position"].to_numpy(), slicing.edges)
+
+
+def slice_totals(table: pa.Table, slicing: Slicing) -> np.ndarray:
+    """Return each slice's rows and the sum of their hashes, as (2, slices).
+
+    Totals add up over any split of the rows. They fingerprint a slice, and show any row lost or changed.
+    """
+    hashes = np.zeros(len(table), np.uint64)
+    for column in table.columns:
+        hashes = hash_column(column.combine_chunks(), hashes)
+    starts = slice_starts(table, slicing)
+    return np.array(
+        [np.diff(starts).astype(np.uint64), np.diff(np.append(np.uint64(0), hashes.cumsum())[starts])]
+    )

@@ -1,0 +1,209 @@
+"""The stages of a build, from the input tables to every slice written in the work folder."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from pzcatalog.catalog.files import checksum, fingerprint
+from pzcatalog.catalog.formats.blocks import Contents
+from pzcatalog.catalog.manifest import Manifest
+from pzcatalog.catalog.model_store import load_model
+from pzcatalog.catalog.slices import INDEX
+from pzcatalog.catalog.summary import SUMMARY, read_summaries
+from pzcatalog.errors import InputError
+from pzcatalog.photoz.fitting import fit_model
+from pzcatalog.photoz.model import Model
+from pzcatalog.pipeline import disk
+from pzcatalog.pipeline.chunks import ChunkFile, gather_chunks, plan_chunks
+from pzcatalog.pipeline.counting import ClusterSample, measure_recall
+from pzcatalog.pipeline.duplicates import report_doubtful_ids
+from pzcatalog.pipeline.estimating import Output, estimate_part, estimate_slices, join_parts, recover_slice
+from pzcatalog.pipeline.inputs import Inputs
+from pzcatalog.pipeline.partition import Partition, Reading, partition
+from pzcatalog.pipeline.runner import Job, Runner
+from pzcatalog.pipeline.sharing import SharedPredictor
+from pzcatalog.pipeline.work import Record, work_key
+from pzcatalog.settings import Settings
+from pzcatalog.tables.rows import Selection
+
+LOWEST_RECALL = 0.95
+_TASK_BYTES = 560_000_000  # a million SDSS galaxies with their p(z)
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Computed:
+    """What the stages leave for the last step to assemble."""
+
+    partition: Partition
+    model: Model
+    output: Output
+    slices: dict[str, Record]  # by key, in order
+    statistics: dict[str, float]
+
+
+def compute(
+    runner: Runner, settings: Settings, inputs: Inputs, digests: dict[str, str], old: Manifest | None
+) -> Computed:
+    """Do whatever is missing. `old` is the finished catalog in the output folder, whose work may still hold."""
+    work, source, given = runner.work, inputs.photometry, inputs.training
+    reading = _reading(settings, inputs)
+    _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
+    done = partition(runner, source, digests, reading, settings.photometry_extension)
+    runs, chunks = work.broadcast("names", {"names": done.runs}), plan_chunks(done)
+    statistics: dict[str, float] = {
+        "repeated_ids": report_doubtful_ids(runner, done, runs) if source.has("id") else 0
+    }
+
+    sample = ClusterSample(
+        runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, runs, chunks)
+    )
+    earlier = given.model or _earlier_model(work.root.parent, old)
+    predictor = fit_model(given.training, given.method, sample, earlier, keep_weights=given.model is not None)
+    with runner.progress.stage("broadcast"):
+        shared = SharedPredictor.publish(work, predictor)
+
+    output = _output(settings, inputs, done)
+    keys = [
+        work_key("slice", number, totals, shared.model.key, output)
+        for number, totals in enumerate(done.totals.T)
+    ]
+    work.discard("slice-*", keep=frozenset(keys))
+    records = _recover(runner, keys, done, output, old)
+    missing = {number for number, key in enumerate(keys) if key not in records}
+    approximate = given.method.search == "nndescent"
+    needed = [chunk for chunk in chunks if missing.intersection(chunk.slices)]
+    files = sample.files if sample.is_gathered or approximate else gather_chunks(runner, done, runs, needed)
+    records |= _estimate(runner, files, {number: keys[number] for number in missing}, shared, output, done)
+    if approximate:
+        statistics["recall"] = _recall(runner, max(files, key=lambda file: file.rows), shared)
+    return Computed(done, predictor.model, output, {key: records[key] for key in keys}, statistics)
+
+
+def _reading(settings: Settings, inputs: Inputs) -> Reading:
+    """Size the chunks by memory and by the catalog, never by the cluster, so that any cluster can resume."""
+    schema, method = inputs.photometry.schema, inputs.training.method
+    precise = method.observables == "colors"
+    largest = _TASK_BYTES // (4 * method.grid.size + 3 * disk.working_row_bytes(schema, precise))
+    rows = settings.chunk_rows or min(
+        largest, max(50_000, int(inputs.photometry.rows * settings.sample) // 24)
+    )
+    return Reading(schema, Selection.of(settings), inputs.training.training.limits, precise, rows)
+
+
+def _require_disk_for_all(
+    runner: Runner, settings: Settings, inputs: Inputs, reading: Reading, with_output: bool
+) -> None:
+    """Check from the files' lengths, if they tell. The exact check comes once the rows are counted."""
+    if settings.photometry_cut or settings.ra_range:
+        return
+    rows = inputs.photometry.rows * settings.sample
+    needed = disk.work_bytes(rows, reading.schema, reading.precise)
+    if with_output:
+        needed += disk.output_bytes(
+            rows, settings.format, inputs.training.method.grid.size, len(settings.carry)
+        )
+    disk.require_disk(runner.work.root, needed, reusable="*-*")
+
+
+def _output(settings: Settings, inputs: Inputs, done: Partition) -> Output:
+    schema, method = done.reading.schema, inputs.training.method
+    columns = {
+        "id": str(schema.id_type),
+        "ra": "double",
+        "dec": "double",
+        "z_phot": "float",
+        "z_err": "float",
+        "flags": "int16",
+    }
+    columns |= {"z_ann": "float"} if method.network else {}
+    columns |= {
+        name: str(schema.carried[column]) for name, column in inputs.carried.items() if name[0] != "_"
+    }
+    return Output(
+        Contents(method.grid, columns),
+        done.reading.slicing,
+        (*sorted(settings.format), INDEX),
+        inputs.carried,
+    )
+
+
+def _earlier_model(folder: Path, old: Manifest | None) -> Model | None:
+    try:
+        intact = old and checksum(folder / "model/model.json") == old.files["model/model.json"].xxh3_128
+        return load_model(folder) if intact else None
+    except InputError:
+        return None
+
+
+def _recover(
+    runner: Runner, keys: list[str], done: Partition, output: Output, old: Manifest | None
+) -> dict[str, Record]:
+    """Return the slices that need not be made again."""
+    folder, jobs = runner.work.root.parent, {}
+    summaries = (
+        read_summaries(folder) if old and checksum(folder / SUMMARY) == old.files[SUMMARY].xxh3_128 else {}
+    )
+    old_keys = {entry.key for entry in old.slices} if old and summaries else set()
+    for number, key in enumerate(keys):
+        earlier, summary = {}, None
+        if old and key in old_keys:
+            paths = {file_format: output.slicing.path(number, file_format) for file_format in output.formats}
+            earlier = {name: (folder / path, old.files[path].xxh3_128) for name, path in paths.items()}
+            summary = {name: stacked[number] for name, stacked in summaries.items()}
+        if earlier or runner.work.has(key):
+            jobs[key] = Job(None, int(done.totals[0, number]), recover_slice, (key, earlier, summary))
+    records = {
+        key: record
+        for key, record in zip(jobs, runner.run("recover", list(jobs.values())), strict=True)
+        if record
+    }
+    if records:
+        _log.info(f"{len(records)} of {len(keys)} slices are already made.")
+    return records
+
+
+def _estimate(
+    runner: Runner,
+    files: list[ChunkFile],
+    missing: dict[int, str],
+    shared: SharedPredictor,
+    output: Output,
+    done: Partition,
+) -> dict[str, Record]:
+    jobs, parts = [], defaultdict(list)
+    for file in files:
+        keys = {number: missing[number] for number in file.chunk.slices if number in missing}
+        if keys and file.chunk.is_part:
+            key = work_key("part", file.chunk.key, *keys.values())
+            parts[file.chunk.slices[0]].append(key)
+            jobs.append(Job(key, file.rows, estimate_part, (key, file, shared, output)))
+        elif keys:
+            jobs.append(
+                Job(
+                    None, int(done.totals[0, list(keys)].sum()), estimate_slices, (file, shared, output, keys)
+                )
+            )
+    runner.work.discard("part-*", keep=frozenset(job.key for job in jobs if job.key))
+    rows, crowded = sum(job.rows for job in jobs), sum(job.rows for job in jobs if job.key)
+    needed = disk.output_bytes(
+        rows, output.formats, output.contents.grid.size, len(output.contents.extras), crowded
+    )
+    disk.require_disk(runner.work.root, needed, reusable="part-*")
+    results = zip(jobs, runner.run("estimate", jobs), strict=True)
+    records = {key: record for job, result in results if not job.key for key, record in result.items()}
+    joins = {
+        missing[number]: Job(
+            missing[number], int(done.totals[0, number]), join_parts, (missing[number], keys_of_parts, output)
+        )
+        for number, keys_of_parts in parts.items()
+    }
+    return records | dict(zip(joins, runner.run("join", list(joins.values())), strict=True))
+
+
+def _recall(runner: Runner, file: ChunkFile, shared: SharedPredictor) -> float:
+    recall = runner.run("recall", [Job(None, 0, measure_recall, (file, shared))])[0]["recall"]
+    if recall < LOWEST_RECALL:
+        _log.warning(f"nndescent finds only {recall:.1%} of the true neighbours. Use --search exact.")
+    return recall

@@ -1,0 +1,1 @@
+"""The method on arrays: grid, weights, p(z) and N(z). No files and no Dask."""

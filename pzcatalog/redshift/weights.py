@@ -1,0 +1,49 @@
+"""Weights that make a training set look like a photometric sample, and what it can recover."""
+
+import numpy as np
+
+from pzcatalog.redshift.space import Space, by_observed_bands
+
+RECOVERY_NEIGHBORS = 5
+
+
+def photometric_counts(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray:
+    """Return N_P, the galaxies in each training ball. Counts of separate chunks add up.
+
+    A galaxy that lacks a band has no place in the full space, and is not counted.
+    """
+    if np.isnan(magnitudes).any():
+        magnitudes = magnitudes[~np.isnan(magnitudes).any(axis=1)]
+    return space.full.scan(space.full.ball_radii(k), space.observables(magnitudes)).counts
+
+
+def training_counts(space: Space, k: int) -> np.ndarray:
+    """Return N_T, the other training galaxies in each training ball."""
+    return space.full.scan(space.full.ball_radii(k), space.full.points).counts - 1
+
+
+def weights_from_counts(n_photometric: np.ndarray, n_training: np.ndarray) -> np.ndarray:
+    """Return N_P / N_T scaled to sum to one, or zeros if every ball is empty."""
+    ratio = n_photometric / np.maximum(n_training, 1)
+    return ratio / ratio.sum() if ratio.any() else ratio
+
+
+def training_weights(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray:
+    """Return the weight of each training galaxy for a photometric sample held in memory."""
+    return weights_from_counts(photometric_counts(space, magnitudes, k), training_counts(space, k))
+
+
+def recoverable(space: Space, magnitudes: np.ndarray) -> np.ndarray:
+    """Return which galaxies lie in at least one training ball at k = 5, in the bands that they have."""
+    inside = np.empty(len(magnitudes), bool)
+    for rows, bands, observed in by_observed_bands(magnitudes):
+        index = space.index(bands)
+        inside[rows] = index.scan(
+            index.ball_radii(RECOVERY_NEIGHBORS), space.observables(observed, bands)
+        ).covered
+    return inside
+
+
+def effective_size(weight: np.ndarray) -> float:
+    """Return the number of equally weighted galaxies that would be as noisy as these (Kish)."""
+    return float(weight.sum() ** 2 / (weight**2).sum()) if weight.any() else 0.0

@@ -1,0 +1,1 @@
+"""Reading the tables that users have: formats, columns, cuts and missing values."""

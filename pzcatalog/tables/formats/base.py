@@ -1,0 +1,110 @@
+"""What every format's reader offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pzcatalog.errors import InputError
+from pzcatalog.tables.paths import readable
+
+BATCH_ROWS = 131_072
+BATCH_BYTES = 16 << 20
+_SAMPLE_ROWS = 5_000
+
+Batch = dict[str, pa.Array]
+
+
+class Piece(NamedTuple):
+    """A part of a file that one task can read. `start` and `stop` are in the format's own unit."""
+
+    start: int
+    stop: int
+    rows: int  # an estimate, unless the file knows its length
+
+
+class TableFile(ABC):
+    """A small, picklable description of a file. A vector column MAG appears as MAG[0], MAG[1], ..."""
+
+    kind: str
+    path: str
+    names: list[str]
+    rows: int
+    units: dict[str, str]
+    rows_are_exact = True
+    is_text = False  # every cell arrives as a string
+    has_header = True
+
+    def pieces(self, rows: int) -> list[Piece]:
+        """Cut the file into parts of about this many rows, if it can be entered midway."""
+        return [Piece(0, self.rows, self.rows)]
+
+    def batches(self, piece: Piece, columns: Sequence[str]) -> Iterator[Batch]:
+        """Stream some columns of a piece."""
+        with readable(self.path):
+            yield from self._read(piece, list(dict.fromkeys(columns)))
+
+    def sample(self, columns: Sequence[str]) -> Batch:
+        """Return the first few thousand rows of some columns."""
+        for piece in self.pieces(_SAMPLE_ROWS):
+            for batch in self.batches(piece, columns):
+                return {name: values[:_SAMPLE_ROWS] for name, values in batch.items()}
+        return {name: pa.nulls(0) for name in columns}
+
+    @abstractmethod
+    def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]: ...
+
+
+def row_pieces(total: int, rows: int) -> list[Piece]:
+    """Cut a range of rows evenly."""
+    return [
+        Piece(start, min(start + rows, total), min(rows, total - start)) for start in range(0, total, rows)
+    ]
+
+
+def flat_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return the names of a column whose cells have this shape. Images in cells are left out."""
+    if not shape:
+        return [name]
+    return [f"{name}[{i}]" for i in range(shape[0])] if len(shape) == 1 and shape[0] <= 1000 else []
+
+
+def split_name(name: str, stored: Sequence[str]) -> tuple[str, int | None]:
+    """Return the stored column behind a flat name, and the element wanted if it is a vector."""
+    if name in stored:
+        return name, None
+    vector, _, element = name.rpartition("[")
+    return vector, int(element[:-1])
+
+
+def to_arrow(values: np.ndarray, element: int | None = None) -> pa.Array:
+    """Convert a column of any byte order. Masked cells become null."""
+    values = values if element is None else values[:, element]
+    mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    plain = np.asarray(np.ma.getdata(values))
+    if plain.dtype.kind in "SO":
+        cells = [
+            cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in plain.tolist()
+        ]
+        return pa.array(cells, mask=mask)
+    return pa.array(plain.astype(plain.dtype.newbyteorder("=")), mask=mask)
+
+
+def choose_table(path: str, tables: dict[str, list[str]], wanted: str | None, flag: str) -> str:
+    """Pick one of a file's tables, each given with the other names that it answers to."""
+    if wanted is not None:
+        wanted = wanted.strip("/").lower()
+        found = [
+            name for name, aliases in tables.items() if wanted in map(str.lower, [name.strip("/"), *aliases])
+        ]
+    else:
+        found = list(tables)
+    if len(found) == 1:
+        return found[0]
+    listed = ", ".join(" ".join([name, *aliases]) for name, aliases in tables.items())
+    if not tables:
+        raise InputError(f"{path} holds no table, or is truncated before it. Give a file with a table.")
+    problem = f"has no single table called {wanted}" if wanted else "holds several tables"
+    raise InputError(f"{path} {problem}. Choose with {flag} among: {listed}.")

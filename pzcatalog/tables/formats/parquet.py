@@ -1,0 +1,72 @@
+"""Parquet files, read a few pages at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pzcatalog.errors import InputError
+from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name
+from pzcatalog.tables.paths import is_url, open_stored
+
+
+class ParquetFile(TableFile):
+    """Pieces are runs of row groups."""
+
+    kind = "Parquet"
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with self._open() as file:
+            schema, self.rows = file.schema_arrow, file.metadata.num_rows
+            self._groups = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+            self._shapes = {field.name: _cell_shape(file, field) for field in schema}
+        if len(self._shapes) < len(schema):
+            raise InputError(f"{path} has two columns of the same name. Rename one.")
+        self.names = [flat for name, shape in self._shapes.items() for flat in flat_names(name, shape)]
+        self.units = {f.name: f.metadata[b"unit"].decode() for f in schema if b"unit" in (f.metadata or {})}
+
+    def pieces(self, rows: int) -> list[Piece]:
+        pieces: list[Piece] = []
+        for group, size in enumerate(self._groups):
+            if pieces and pieces[-1].rows + size <= rows:
+                pieces[-1] = Piece(pieces[-1].start, group + 1, pieces[-1].rows + size)
+            else:
+                pieces.append(Piece(group, group + 1, size))
+        return pieces
+
+    def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
+        sources = {name: split_name(name, list(self._shapes)) for name in columns}
+        stored = list(dict.fromkeys(source for source, _ in sources.values()))
+        with self._open() as file:
+            for batch in file.iter_batches(
+                BATCH_ROWS, range(piece.start, piece.stop), stored, use_threads=False
+            ):
+                yield {name: self._column(batch, *source) for name, source in sources.items()}
+
+    def _column(self, batch: pa.RecordBatch, name: str, element: int | None) -> pa.Array:
+        values = batch[name]
+        if element is None:
+            return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+        if pc.any(pc.not_equal(pc.list_value_length(values), self._shapes[name][0])).as_py():
+            raise InputError(f"{self.path}: the lists in {name} differ in length. Give each band its place.")
+        return pc.list_element(values, element)
+
+    @contextmanager
+    def _open(self) -> Iterator[pq.ParquetFile]:
+        # Without a buffer size, Arrow reads a whole row group at once, however large.
+        with open_stored(self.path) if is_url(self.path) else pa.OSFile(self.path) as stream:
+            yield pq.ParquetFile(
+                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            )
+
+
+def _cell_shape(file: pq.ParquetFile, field: pa.Field) -> tuple[int, ...]:
+    if pa.types.is_fixed_size_list(field.type):
+        return (field.type.list_size,)
+    if not (pa.types.is_list(field.type) or pa.types.is_large_list(field.type)):
+        return ()
+    first = next(file.iter_batches(1000, columns=[field.name]), None)
+    return ((pc.max(pc.list_value_length(first[0])).as_py() or 0) if first else 0,)

@@ -1,0 +1,94 @@
+"""Read a whole table into memory: a training set, or a photometric sample for analysis."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pzcatalog.errors import InputError
+from pzcatalog.tables.paths import stem
+from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Selection, read_rows
+from pzcatalog.tables.source import Schema, Source
+
+_PIECE_ROWS = 10**9
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The usable rows of a table, in input order."""
+
+    magnitudes: np.ndarray  # marked as in `missing`
+    roles: dict[str, np.ndarray]
+    carried: dict[str, np.ndarray]
+    rejected: pa.Table
+    read: int
+
+
+def load(source: Source, selection: Selection | None = None) -> Loaded:
+    """Read every file. Training rows with no survey column take their file's name."""
+    schema = source.schema
+    while True:
+        try:
+            loaded = _load(source, schema, selection or Selection())
+            break
+        except NeedsTextError as error:
+            schema = schema.with_text(error.args[0])
+    reasons = Counter(loaded.rejected["reason"].to_pylist())
+    if not len(loaded.magnitudes):
+        raise nothing_left(source, loaded.read, reasons)
+    warn_of_rejections(schema.name, reasons)
+    return loaded
+
+
+def nothing_left(source: Source, read: int, reasons: Counter[str]) -> InputError:
+    """Explain why no row of a table can be used."""
+    causes = [f"{count:,} rejected ({reason})" for reason, count in reasons.most_common(3)]
+    if read > reasons.total():
+        causes.append(f"{read - reasons.total():,} left out by a cut, --ra-range or --sample")
+    return InputError(
+        f"{source.files[0].path_given} leaves no galaxy of its {read:,} rows: {'; '.join(causes) or 'it is empty'}. "
+        "`pzcatalog inspect` shows how it is read."
+    )
+
+
+def warn_of_rejections(name: str, reasons: Counter[str]) -> None:
+    """Say how many rows were rejected, and why."""
+    if reasons:
+        causes = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.most_common(4))
+        _log.warning(f"Rejected {reasons.total():,} rows of the {name} table ({causes}).")
+
+
+def _load(source: Source, schema: Schema, selection: Selection) -> Loaded:
+    magnitudes, roles, carried, rejected, read = [], [], [], [REJECTED_SCHEMA.empty_table()], 0
+    for file in source.files:
+        file_start = read
+        for piece in file.table.pieces(_PIECE_ROWS):
+            before = read - file_start
+            for rows in read_rows(file, piece, schema, selection, read):
+                read += rows.read
+                magnitudes.append(rows.magnitudes)
+                own = {}
+                if schema.name == "training":
+                    size = len(rows.magnitudes)
+                    own = {"survey": pa.repeat(stem(file.table.path), size), "object": pa.repeat("", size)}
+                roles.append(own | rows.roles)
+                carried.append(rows.carried)
+                rejected.append(rows.rejected.set_column(1, "row", pc.add(rows.rejected["row"], before)))
+    joined = np.concatenate(magnitudes) if magnitudes else np.empty((0, len(schema.bands)))
+    return Loaded(joined, _joined(roles), _joined(carried), pa.concat_tables(rejected), read)
+
+
+def _joined(batches: list[dict[str, pa.Array]]) -> dict[str, np.ndarray]:
+    shared = [name for name in (batches[0] if batches else ()) if all(name in batch for batch in batches)]
+    return {name: _to_numpy(pa.concat_arrays([batch[name] for batch in batches])) for name in shared}
+
+
+def _to_numpy(column: pa.Array) -> np.ndarray:
+    if column.type != pa.string():
+        return column.to_numpy(zero_copy_only=False)
+    encoded = column.fill_null("").dictionary_encode()
+    return np.array(encoded.dictionary.to_pylist(), str)[encoded.indices.to_numpy()]

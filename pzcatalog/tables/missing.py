@@ -1,0 +1,75 @@
+"""Missing values, decided here for every estimator.
+
+Between reading and `fill_non_detections`, +inf marks a non-detection and NaN a band that was not observed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pzcatalog.errors import InputError
+
+ZERO_POINTS = {"nanomaggies": 22.5, "maggies": 0.0, "nJy": 31.4, "uJy": 23.9, "mJy": 16.4, "Jy": 8.9}
+DEFAULT_MIN_BANDS = 3
+_SENTINEL = 90  # 99 and -99 lie beyond it, and no real magnitude does
+_UNOBSERVED_FLUXES = (-99, -999, -9999)
+_LIMIT_PERCENTILE = 99.5
+_REDSHIFT_RANGE = (-0.01, 20.0)  # a nearby galaxy can approach us
+
+
+def mark_magnitudes(values: np.ndarray) -> np.ndarray:
+    """Replace the sentinels in magnitudes."""
+    if len(values) and values.min() > -_SENTINEL and values.max() < _SENTINEL:
+        return values
+    return np.where(values >= _SENTINEL, np.inf, np.where(values <= -_SENTINEL, np.nan, values))
+
+
+def flux_to_magnitudes(flux: np.ndarray, unit: str) -> np.ndarray:
+    """Convert fluxes to AB magnitudes. A flux of zero or less is a non-detection."""
+    flux = np.where(np.isin(flux, _UNOBSERVED_FLUXES) | np.isinf(flux), np.nan, flux.astype(np.float64))
+    with np.errstate(divide="ignore"):
+        return mark_magnitudes(ZERO_POINTS[unit] - 2.5 * np.log10(flux.clip(min=0)))
+
+
+def band_limits(magnitudes: np.ndarray, bands: Sequence[str], given: dict[str, float]) -> np.ndarray:
+    """Return the magnitude that a non-detection takes in each band, given or from the training set."""
+    given = {band.lower(): limit for band, limit in given.items()}
+    if unknown := given.keys() - {band.lower() for band in bands}:
+        raise InputError(
+            f"--limits names {', '.join(sorted(unknown))}, but the bands are {', '.join(bands)}."
+        )
+    limits = []
+    for band, column in zip(bands, magnitudes.T, strict=True):
+        detected = column[np.isfinite(column)].astype(np.float32).astype(np.float64)
+        if band.lower() not in given and not len(detected):
+            raise InputError(f"No training galaxy is detected in {band}. Leave it out with --bands.")
+        limits.append(given.get(band.lower()) or round(float(np.percentile(detected, _LIMIT_PERCENTILE)), 3))
+    return np.array(limits)
+
+
+def fill_non_detections(magnitudes: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give non-detections their band's limit. Also return which galaxies miss anything."""
+    finite = np.isfinite(magnitudes)
+    if finite.all():
+        return magnitudes, np.zeros(len(magnitudes), bool)
+    return np.where(np.isposinf(magnitudes), limits.astype(magnitudes.dtype), magnitudes), ~finite.all(axis=1)
+
+
+def photometric_faults(magnitudes: np.ndarray, min_bands: int | None) -> dict[str, np.ndarray]:
+    """Return the reasons that a galaxy can have no p(z), each with the rows that it applies to."""
+    needed = min(min_bands or DEFAULT_MIN_BANDS, magnitudes.shape[1])
+    if np.isfinite(magnitudes).all():
+        return {}
+    return {
+        f"observed in fewer than {needed} bands": (~np.isnan(magnitudes)).sum(axis=1) < needed,
+        "not detected in any band": ~np.isfinite(magnitudes).any(axis=1),
+    }
+
+
+def training_faults(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the reasons that a galaxy cannot train, each with the rows that it applies to."""
+    return {
+        "no sensible redshift": ~((redshift > _REDSHIFT_RANGE[0]) & (redshift < _REDSHIFT_RANGE[1])),
+        "a training galaxy must be observed in every band": np.isnan(magnitudes).any(axis=1),
+        **photometric_faults(magnitudes, 1),
+    }

@@ -1,0 +1,182 @@
+"""Turn a file's batches into galaxies: selected, converted, and rejected with a reason if unusable."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pzcatalog.settings import Settings
+from pzcatalog.tables import missing, values
+from pzcatalog.tables.cuts import Column
+from pzcatalog.tables.formats.base import Batch, Piece
+from pzcatalog.tables.hashing import in_sample
+from pzcatalog.tables.source import Schema, SourceFile, rounded_id_error
+
+_RA_REACH = 900  # a turn or two either way is wrapped; -999 and -9999 are not angles
+REJECTED_SCHEMA = pa.schema(
+    [
+        ("file", pa.string()),
+        ("row", pa.int64()),
+        ("id", pa.string()),
+        ("reason", pa.string()),
+        ("table", pa.string()),
+    ]
+)
+
+
+class Selection(NamedTuple):
+    """Which photometric rows are wanted."""
+
+    ra_range: tuple[float, float] | None = None
+    sample: float = 1.0
+    seed: int = 0
+    min_bands: int | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Selection":
+        """Take the selection from settings."""
+        return cls(
+            settings.ra_range,
+            settings.sample,
+            settings.seed if settings.sample < 1 else 0,
+            settings.min_bands,
+        )
+
+
+class Rows(NamedTuple):
+    """The usable galaxies of one batch."""
+
+    read: int  # rows in the batch, used or not
+    magnitudes: np.ndarray  # (n, bands), marked as in `missing`
+    roles: dict[str, pa.Array]  # id, number, ra, dec and whatever else was mapped
+    carried: dict[str, pa.Array]
+    rejected: pa.Table
+
+
+class NeedsTextError(Exception):
+    """A column must be read as text after all. The argument is its carried name, or None for the id."""
+
+
+def wrap_ra(ra: np.ndarray) -> np.ndarray:
+    """Wrap degrees into [0, 360)."""
+    if len(ra) and ra.min() > 0 and ra.max() < 360:
+        return ra
+    with np.errstate(invalid="ignore"):
+        wrapped = np.mod(ra, 360.0)
+    return np.where(wrapped == 360, 0.0, wrapped)  # a tiny negative angle rounds up to 360
+
+
+def in_ra_range(ra: np.ndarray, start: float, stop: float) -> np.ndarray:
+    """Return which wrapped angles lie in [start, stop), which may cross 0h."""
+    start, stop = start % 360, stop % 360
+    return (ra >= start) & (ra < stop) if start < stop else (ra >= start) | (ra < stop)
+
+
+def read_rows(
+    file: SourceFile, piece: Piece, schema: Schema, selection: Selection, first_number: int = 0
+) -> Iterator[Rows]:
+    """Stream a piece. Rejected rows count from its start, and `number` from `first_number`."""
+    offset = 0
+    for batch in file.table.batches(
+        piece, [*file.mapping.columns, *file.carried.values(), *file.cut_columns.values()]
+    ):
+        rows = _convert(file, batch, schema, selection, offset, first_number)
+        offset += rows.read
+        yield rows
+
+
+def read_magnitudes(
+    file: SourceFile, batch: Batch, bands: tuple[str, ...]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return marked magnitudes, and the rows in which a cell is no number."""
+    columns, faults = [], {}
+    for band in bands:
+        numbers, unreadable = values.as_numbers(batch[file.mapping.bands[band]])
+        faults[f"{file.mapping.bands[band]} is not a number"] = unreadable
+        unit = file.mapping.flux_unit
+        magnitudes = missing.flux_to_magnitudes(numbers, unit) if unit else missing.mark_magnitudes(numbers)
+        if file.mapping.extinction:
+            extinction = values.as_numbers(batch[file.mapping.extinction[band]]).values.astype(np.float64)
+            magnitudes = magnitudes - np.where(np.abs(extinction) < 90, extinction, np.nan)
+        columns.append(magnitudes)
+    return np.array(columns).T, faults
+
+
+def _convert(
+    file: SourceFile, batch: Batch, schema: Schema, selection: Selection, offset: int, first_number: int
+) -> Rows:
+    magnitudes, faults = read_magnitudes(file, batch, schema.bands)
+    size = len(magnitudes)
+    roles = _read_roles(file, batch, schema, pa.array(first_number + offset + np.arange(size)))
+    faults["no id"] = roles["id"].is_null().to_numpy(zero_copy_only=False)
+    wanted = (
+        schema.cut.passes(_cut_values(file, batch, magnitudes, schema)) if schema.cut else np.ones(size, bool)
+    )
+    if schema.name == "training":
+        faults |= missing.training_faults(magnitudes, roles["redshift"].to_numpy())
+    else:
+        faults |= missing.photometric_faults(magnitudes, selection.min_bands)
+        ra = roles["ra"].to_numpy()
+        if "ra" in file.mapping.roles:
+            faults["no usable RA"] = np.isnan(ra)
+            if "dec" in file.mapping.roles:
+                faults["no usable declination"] = ~(np.abs(roles["dec"].to_numpy()) <= 90)
+        if selection.ra_range:
+            wanted &= in_ra_range(ra, *selection.ra_range) | np.isnan(ra)
+        if selection.sample < 1:
+            wanted &= in_sample(roles["id"], selection.sample, selection.seed)
+    carried = {name: _carry(name, batch[column], schema) for name, column in file.carried.items()}
+    rejected = [REJECTED_SCHEMA.empty_table()]
+    for reason, faulty in faults.items():
+        if faulty.any() and len(rows := np.flatnonzero(faulty & wanted)):
+            same = [pa.repeat(text, len(rows)) for text in (file.table.path, reason, schema.name)]
+            ids = roles["id"].take(rows).cast(pa.string())
+            rejected.append(pa.table([same[0], offset + rows, ids, *same[1:]], schema=REJECTED_SCHEMA))
+            wanted[rows] = False
+    if not wanted.all():
+        magnitudes = magnitudes[wanted]
+        roles, carried = (
+            {name: column.filter(wanted) for name, column in each.items()} for each in (roles, carried)
+        )
+    return Rows(size, magnitudes, roles, carried, pa.concat_tables(rejected).sort_by("row"))
+
+
+def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Array) -> dict[str, pa.Array]:
+    unknown = pa.array(np.full(len(numbers), np.nan))
+    roles = {"number": numbers, "id": numbers.cast(schema.id_type), "ra": unknown, "dec": unknown}
+    for role, name in file.mapping.roles.items():
+        column = batch[name]
+        if role == "id":
+            try:
+                roles[role] = values.as_ids(column, schema.id_type)
+            except values.RoundedIdError as error:
+                raise rounded_id_error(file, schema.name, error) from None
+            except values.DoesNotFitError:
+                raise NeedsTextError(None) from None
+        elif role in ("ra", "dec"):
+            degrees = values.as_degrees(column, file.table.units.get(name, ""), role == "ra")
+            degrees[~(np.abs(degrees) < _RA_REACH)] = np.nan
+            roles[role] = pa.array(wrap_ra(degrees) if role == "ra" else degrees)
+        elif role in ("survey", "object"):
+            roles[role] = values.trimmed(column).fill_null("")
+        else:
+            roles[role] = pa.array(values.as_numbers(column).values.astype(np.float64))
+    return roles
+
+
+def _cut_values(file: SourceFile, batch: Batch, magnitudes: np.ndarray, schema: Schema) -> dict[str, Column]:
+    """A band's column, or its name, stands for the magnitude in use. A flux column stays a flux."""
+    used = {file.mapping.bands[band]: (band, magnitudes[:, i]) for i, band in enumerate(schema.bands)}
+    return {
+        name: used[column][1] if column in used and (name == used[column][0] or not file.mapping.flux_unit)
+        else batch[column]
+        for name, column in file.cut_columns.items()
+    }  # fmt: skip
+
+
+def _carry(name: str, column: pa.Array, schema: Schema) -> pa.Array:
+    try:
+        return values.as_carried(column, schema.carried[name])
+    except values.DoesNotFitError:
+        raise NeedsTextError(name) from None

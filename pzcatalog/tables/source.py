@@ -1,0 +1,218 @@
+"""Everything that is known about a user's table before its rows are read."""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pyarrow as pa
+
+from pzcatalog.errors import InputError
+from pzcatalog.settings import Settings, flag
+from pzcatalog.tables import values
+from pzcatalog.tables.columns import Mapping, Recognizer, find_column, listing, require_column
+from pzcatalog.tables.conventions import plain
+from pzcatalog.tables.cuts import Cut
+from pzcatalog.tables.formats import open_table
+from pzcatalog.tables.formats.base import TableFile
+from pzcatalog.tables.formats.text import TextFile
+from pzcatalog.tables.paths import find_files
+
+PHOTOMETRY_ROLES = ("id", "ra", "dec")
+TRAINING_ROLES = (*PHOTOMETRY_ROLES, "redshift", "survey", "object")
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """One file, and where in it each thing is."""
+
+    table: TableFile
+    mapping: Mapping
+    carried: dict[str, str]  # the column behind each carried name
+    cut_columns: dict[str, str]  # the column behind each name in the cut
+    path_given: str
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How the rows of all the files are read."""
+
+    name: str  # "training" or "photometry"
+    bands: tuple[str, ...]
+    id_type: pa.DataType
+    carried: dict[str, pa.DataType]
+    cut: Cut | None
+
+    def with_text(self, column: str | None) -> "Schema":
+        """Return the schema with a carried column, or else the id, read as text."""
+        if column is None:
+            return replace(self, id_type=pa.string())
+        return replace(self, carried={**self.carried, column: pa.string()})
+
+
+@dataclass(frozen=True)
+class Source:
+    """A training set or a photometric catalog."""
+
+    files: list[SourceFile]
+    schema: Schema
+
+    @property
+    def rows(self) -> int:
+        """About how many rows there are."""
+        return sum(file.table.rows for file in self.files)
+
+    def has(self, role: str) -> bool:
+        """Return whether every file has a column for a role."""
+        return all(role in file.mapping.roles for file in self.files)
+
+    def describe(self) -> list[dict[str, str]]:
+        """Return the distinct mappings."""
+        distinct = {tuple(file.mapping.describe().items()) for file in self.files}
+        return [dict(mapping) for mapping in sorted(distinct)]
+
+
+def open_source(name: str, settings: Settings, roles: Sequence[str], bands: Sequence[str] = ()) -> Source:
+    """Find and map the files of the "training" or "photometry" setting. `bands` are expected of them."""
+    given_by = {path: given for given in getattr(settings, name) for path in find_files(given)}
+    opener = partial(
+        open_table, extension=getattr(settings, f"{name}_extension"), extension_flag=flag(f"{name}_extension")
+    )
+    with ThreadPoolExecutor(8 if any("://" in path for path in given_by) else 1) as pool:
+        tables = [table for table in pool.map(opener, given_by) if table.rows]
+    if not tables:
+        raise InputError(
+            f"{', '.join(getattr(settings, name))} has no rows. Give a {name} table with galaxies in it."
+        )
+    _warn_of_open_ends(tables)
+    return source_of(name, {table: given_by[table.path] for table in tables}, settings, roles, bands)
+
+
+def source_of(
+    name: str, tables: dict[TableFile, str], settings: Settings, roles: Sequence[str], bands: Sequence[str]
+) -> Source:
+    """Map some tables, each with the PATH that named it."""
+    cut_text = getattr(settings, f"{name}_cut")
+    cut = Cut(cut_text, flag(f"{name}_cut")) if cut_text else None
+    chosen = {**settings.columns, **getattr(settings, f"{name}_columns")}
+    files: list[SourceFile] = []
+    by_names: dict[tuple[str, ...], SourceFile] = {}
+    for table, given in tables.items():
+        if (names := tuple(table.names)) not in by_names:
+            recognizer = Recognizer(table, chosen, settings.bands or bands, flag(f"{name}_columns"))
+            mapping = recognizer.mapping(roles, settings.deredden)
+            by_names[names] = SourceFile(table, mapping, {}, _cut_columns(table, mapping, cut), "")
+            for note in dict.fromkeys(mapping.notes):
+                _log.info(f"{table.path} {note}.")
+        files.append(replace(by_names[names], table=table, path_given=given))
+    _check_agreement(name, files)
+    return Source(files, Schema(name, tuple(files[0].mapping.bands), _id_type(name, files[0]), {}, cut))
+
+
+def with_carried(source: Source, names: Sequence[str]) -> Source:
+    """Return a source that also reads these columns. Their types are guessed from the first rows."""
+    if not names:
+        return source
+    files = [
+        replace(f, carried={n: require_column(f.table, n, "this command") for n in names})
+        for f in source.files
+    ]
+    table, columns = files[0].table, files[0].carried
+    sample = table.sample(list(columns.values()))
+    types = {name: values.carried_type_of(sample[column], table.is_text) for name, column in columns.items()}
+    return Source(files, replace(source.schema, carried=types))
+
+
+def log_mapping(source: Source) -> None:
+    """Tell the user which columns are read."""
+    for mapping in source.describe():
+        pairs = ", ".join(
+            role if role == column else f"{role} = {column}" for role, column in mapping.items()
+        )
+        _log.info(f"{source.schema.name.capitalize()} columns: {pairs}")
+
+
+def require_role(source: Source, role: str) -> None:
+    """Refuse a table that lacks a role."""
+    for file in source.files:
+        if role not in file.mapping.roles:
+            raise InputError(
+                f"{file.table.path} has no {role} column that is recognised. Name it with "
+                f"--{source.schema.name}-columns {role}=COLUMN. {listing(file.table)}"
+            )
+
+
+def require_same_bands(first: SourceFile, second: SourceFile) -> None:
+    """Refuse two tables whose bands differ."""
+    for lacking, having in ((first, second), (second, first)):
+        if missing := [band for band in having.mapping.bands if band not in lacking.mapping.bands]:
+            shared = ",".join(band for band in having.mapping.bands if band in lacking.mapping.bands)
+            raise InputError(
+                f"{lacking.table.path} has no column for band {', '.join(missing)}, which {having.table.path} has. "
+                f"Name it with --columns {missing[0]}=COLUMN"
+                + (f", or use the bands that they share with --bands {shared}. " if shared else ". ")
+                + listing(lacking.table)
+            )
+
+
+def rounded_id_error(file: SourceFile, name: str, example: object) -> InputError:
+    """Explain ids that have lost digits."""
+    return InputError(
+        f"{file.table.path}: the ids in {file.mapping.roles['id']} have been rounded, as in {example}, probably by "
+        f"a spreadsheet or a floating-point column. Export them again as integers or text, or number the rows "
+        f"with --{name}-columns id=none."
+    )
+
+
+def _cut_columns(table: TableFile, mapping: Mapping, cut: Cut | None) -> dict[str, str]:
+    if cut is None:
+        return {}
+    meanings = {**mapping.roles, **mapping.bands}
+    return {
+        name: find_column(table, name)
+        or meanings.get(name)
+        or require_column(table, name, cut.flag, "Text goes in 'quotes'. ")
+        for name in cut.names
+    }
+
+
+def _check_agreement(name: str, files: list[SourceFile]) -> None:
+    """Files of one PATH must name their columns alike; separate PATHs may follow different conventions."""
+    first_of: dict[str, SourceFile] = {}
+    for file in files:
+        first = first_of.setdefault(file.path_given, file)
+        require_same_bands(files[0], file)
+        expected, found = ({*map(plain, each.mapping.bands.values())} for each in (first, file))
+        differing = expected ^ found
+        if name == "photometry":
+            differing |= files[0].mapping.roles.keys() ^ file.mapping.roles.keys()
+        if differing:
+            other = first if expected != found else files[0]
+            raise InputError(
+                f"{other.table.path} and {file.table.path} differ in their columns: only one has "
+                f"{', '.join(sorted(differing))}. Give them the same columns, or move one away."
+            )
+
+
+def _warn_of_open_ends(tables: list[TableFile]) -> None:
+    if open_ended := [
+        table.path for table in tables if isinstance(table, TextFile) and table.ends_abruptly()
+    ]:
+        _log.warning(
+            f"{open_ended[0]} has no line ending after its last row. Check that it is not truncated."
+        )
+
+
+def _id_type(name: str, file: SourceFile) -> pa.DataType:
+    """Guess from the first rows. Reading starts again, as text, if a later row does not fit."""
+    if (column := file.mapping.roles.get("id")) is None:
+        return pa.int64()
+    sample = file.table.sample([column])[column]
+    if values.is_text(sample) and not file.table.is_text:
+        return pa.string()
+    try:
+        return values.id_type_of(sample)
+    except values.RoundedIdError as error:
+        raise rounded_id_error(file, name, error) from None
