@@ -39,6 +39,10 @@ def command(*names: str, config: bool = False) -> Callable[[Command], Command]:
             flags = {name: value if (value := given.pop(name)) != [] else None for name in names}
             with _reporting(Progress("json" if flags.get("log") == "json" else "auto")):
                 settings = load_settings(_only_toml(given.pop("files", None)), **flags)
+            if "format" not in names:  # a settings file's output and model are the build's, not a study's
+                settings = settings.model_copy(
+                    update={"output": flags.get("output") and settings.output, "model": None}
+                )
             with _reporting(Progress(settings.log), resumable="chunk_rows" in names) as progress:
                 supplied = {"settings": settings, "progress": progress}
                 function(**given, **{name: value for name, value in supplied.items() if name in own})

@@ -14,7 +14,7 @@ from pzcatalog.neighbors.tree import Tree, build_tree, lane_reach, rounding_marg
 
 LARGEST_COORDINATE = 1e15  # squared distances must fit in float32
 _BLOCK_ENTRIES = 1 << 17  # neighbour lists live for one block, which stays in the L2 cache
-_TIE = (1 + 1e-12) ** 2  # keeps the neighbour that defines a ball inside that ball
+TIE = (1 + 1e-12) ** 2  # keeps the neighbour that defines a ball inside that ball
 
 Block = tuple[np.ndarray, np.ndarray]  # rows of the queries, and the k neighbours of each
 
@@ -82,7 +82,7 @@ class Index(ABC):
             farthest = np.empty(len(centres))
             for rows, nearest in self.blocks(centres, int(skipped) + k):
                 farthest[rows] = neighbor_distances(self.points, centres[rows], nearest).max(axis=1)
-            radii[members] = farthest[owner.ravel()] * _TIE
+            radii[members] = farthest[owner.ravel()] * TIE
         self.radii[k] = radii
         return radii
 

@@ -2,9 +2,10 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from pzcatalog.catalog.formats import dr7
@@ -46,7 +47,7 @@ class TrainingInput:
     rejected: pa.Table
     source: Source | None = None
     model: Model | None = None  # from --model
-    extra: dict | None = None  # the columns of further roles
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # by role
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,7 @@ def read_training(settings: Settings, roles: tuple[str, ...] = ()) -> TrainingIn
     method = _inherited(settings, model) if model else Method.of(settings, training.bands)
     check_size(len(training.redshift), method, ", ".join(settings.training))
     counts = RowCounts.of(loaded.read, len(training.redshift), Counter(loaded.rejected["reason"].to_pylist()))
-    extra = {role: loaded.roles[role] for role in ("ra", "dec", *roles) if role in loaded.roles}
-    return TrainingInput(training, method, counts, loaded.rejected, source, model, extra)
+    return TrainingInput(training, method, counts, loaded.rejected, source, model, loaded.roles)
 
 
 def open_photometry(settings: Settings, training: TrainingInput, roles: tuple[str, ...] = ()) -> Source:
@@ -121,6 +121,9 @@ def open_photometry(settings: Settings, training: TrainingInput, roles: tuple[st
     )
     if training.source:
         require_same_bands(training.source.files[0], photometry.files[0])
+    photometry = replace(
+        photometry, schema=replace(photometry.schema, bands=bands)
+    )  # in the training set's order
     log_mapping(photometry)
     name = training.source.files[0].table.path if training.source else str(settings.model)
     warn_of_mismatch(training.training.magnitudes, name, photometry.files[0], bands)

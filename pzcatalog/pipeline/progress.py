@@ -24,12 +24,13 @@ _log = logging.getLogger("pzcatalog")
 def describe_stage(state: dict[str, Any]) -> str:
     """Put a stage's count, rate and time left into words."""
     done, total, seconds = state["done"], state["total"], state["seconds"]
-    rate = f", {done / seconds:,.0f} rows/s" if done and seconds > 0 else ""
+    unit = state["unit"]
+    rate = f", {done / seconds:,.0f} {unit}/s" if done and seconds > 0 else ""
     if state["event"] == "finished":
-        return (f"{done:,} rows in " if total else "done in ") + f"{seconds:.1f} s{rate}"
+        return (f"{done:,} {unit} in " if total else "done in ") + f"{seconds:.1f} s{rate}"
     if not done:
-        return f"started, about {total:,} rows" if total else "started"
-    return f"{done:,} of {total:,} rows{rate}, {timedelta(seconds=round(max(total - done, 0) * seconds / done))} left"
+        return f"started, about {total:,} {unit}" if total else "started"
+    return f"{done:,} of {total:,} {unit}{rate}, {timedelta(seconds=round(max(total - done, 0) * seconds / done))} left"
 
 
 class Progress(logging.Handler):
@@ -79,10 +80,17 @@ class Progress(logging.Handler):
             self._console.print(Text.assemble(label, printable(message)))
 
     @contextmanager
-    def stage(self, name: str, total: int = 0) -> Iterator[Callable[[int], None]]:
+    def stage(self, name: str, total: int = 0, unit: str = "rows") -> Iterator[Callable[[int], None]]:
         """Time a stage of about `total` rows. Call what this yields with the rows of each finished task."""
         started = time.monotonic()
-        state: dict[str, Any] = {"stage": name, "event": "started", "done": 0, "total": total, "seconds": 0.0}
+        state: dict[str, Any] = {
+            "stage": name,
+            "event": "started",
+            "done": 0,
+            "total": total,
+            "unit": unit,
+            "seconds": 0.0,
+        }
         columns = (
             TextColumn("{task.description:<10}"),
             BarColumn(20),

@@ -1,2 +1,61 @@
-def write_report(folder, manifest):
-    (folder / "report.html").write_text("")
+"""report.html: one page that opens offline, made from small summaries."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from pzcatalog.catalog.files import checksum, write_text
+from pzcatalog.catalog.folder import REPORT
+from pzcatalog.catalog.manifest import Manifest
+from pzcatalog.catalog.model_store import load_model
+from pzcatalog.catalog.summary import SUMMARY, read_summaries
+from pzcatalog.errors import BuildError
+from pzcatalog.report import catalog_figures as figures
+from pzcatalog.report.drawing import as_data_url
+from pzcatalog.report.facts import Facts, percent
+
+VALIDATION = "validation.json"
+
+
+def write_report(folder: Path, manifest: Manifest, path: Path | None = None) -> Path:
+    """Write the report of the catalog in a folder, and return its path."""
+    if checksum(folder / SUMMARY) != manifest.files[SUMMARY].xxh3_128:
+        raise BuildError(f"{folder / SUMMARY} is missing or damaged. Run the same build again to remake it.")
+    facts, validation = (
+        Facts(manifest, load_model(folder), read_summaries(folder)),
+        _validation(folder, manifest),
+    )
+    drawn = {
+        "redshifts": figures.redshift_distributions(facts),
+        "match": figures.photometry_match(facts),
+        "recoverability": figures.recoverability(facts),
+        "spectra": figures.wanted_spectra(facts) if facts.plane_color else None,
+        "validation": figures.validation_figure(validation) if validation else None,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(str(__package__), "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"count": "{:,}".format, "percent": percent, "plain": _plain}
+    images = {name: figure and as_data_url(figure) for name, figure in drawn.items()}
+    page = environment.get_template("page.html.jinja").render(
+        facts=facts, manifest=manifest, images=images, validation=validation
+    )
+    write_text(path := path or folder / REPORT, page)
+    return path
+
+
+def _validation(folder: Path, manifest: Manifest) -> dict[str, Any] | None:
+    """Return what `pzcatalog validate` found, unless it was of a catalog since replaced."""
+    try:
+        results = json.loads((folder / VALIDATION).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return results if results.get("catalog") == manifest.fingerprint else None
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {item}" for name, item in value.items())
+    return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

@@ -66,10 +66,15 @@ def photometric_faults(magnitudes: np.ndarray, min_bands: int | None) -> dict[st
     }
 
 
+def is_sensible_redshift(redshift: np.ndarray) -> np.ndarray:
+    """Return which values can be a galaxy's redshift, unlike NaN, -1 and 99."""
+    return (redshift > _REDSHIFT_RANGE[0]) & (redshift < _REDSHIFT_RANGE[1])
+
+
 def training_faults(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
     """Return the reasons that a galaxy cannot train, each with the rows that it applies to."""
     return {
-        "no sensible redshift": ~((redshift > _REDSHIFT_RANGE[0]) & (redshift < _REDSHIFT_RANGE[1])),
+        "no sensible redshift": ~is_sensible_redshift(redshift),
         "a training galaxy must be observed in every band": np.isnan(magnitudes).any(axis=1),
         **photometric_faults(magnitudes, 1),
     }

@@ -1,0 +1,269 @@
+"""Bootstrap the weighted N(z), recomputing the weights in every resample.
+
+A resample only changes how many copies of each galaxy there are. So the neighbours are found once, a
+little deeper than k, and each resample walks those lists with its own multiplicities.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.neighbors.balls import neighbor_distances
+from pzcatalog.neighbors.index import TIE, TiledIndex
+from pzcatalog.neighbors.jit import available_cores, kernel
+from pzcatalog.neighbors.tiles import tile_order
+
+_BLOCK_ENTRIES = 4_000_000
+_OPEN = -1  # a ball cannot end at this neighbour, because the next one may tie with it
+
+
+class Bootstrap(NamedTuple):
+    """N(z) in every resample.
+
+    Attributes
+    ----------
+    nz : (resamples, bins) ndarray
+        Densities.
+    mean_redshift : (resamples,) ndarray
+    """
+
+    nz: np.ndarray
+    mean_redshift: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of N(z) between bins."""
+        return np.atleast_2d(np.cov(self.nz, rowvar=False))
+
+    @property
+    def error(self) -> np.ndarray:
+        """The standard deviation of each bin."""
+        return self.nz.std(axis=0, ddof=1)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The correlation between bins, which is NaN for a bin that never varies."""
+        with np.errstate(invalid="ignore"):
+            return self.covariance / np.outer(self.error, self.error)
+
+
+class _Shells(NamedTuple):
+    """For some training galaxies: their nearest training galaxies, and the photometric ones out to each."""
+
+    rows: np.ndarray
+    nearest: np.ndarray  # (rows, depth), closest first
+    coincident: np.ndarray  # how many of those lie at distance zero
+    reached: np.ndarray  # (rows, depth): how many members lie within each neighbour's distance, or _OPEN
+    starts: np.ndarray
+    members: np.ndarray  # photometric galaxies, closest shell first
+
+
+class Resampler:
+    """Gives the weights that any resample of two sets of observables would have."""
+
+    def __init__(
+        self, training: np.ndarray, photometry: np.ndarray, k: int, depth: int | None = None
+    ) -> None:
+        self._training, self._photometry, self._k = TiledIndex(training), TiledIndex(photometry), k
+        # Six standard deviations of the number of copies that a list holds: it nearly never runs out.
+        self._depth = depth or int(k + 6 * np.sqrt(k) + 14)
+        self._shells = self._find_shells(tile_order(self._training.points), self._depth)
+
+    def weights(self, training_copies: np.ndarray, photometry_copies: np.ndarray) -> np.ndarray:
+        """Return the summed N_P / N_T of each training galaxy's copies."""
+        ratio, blocks, depth = np.zeros(len(training_copies)), self._shells, self._depth
+        while True:
+            short = np.concatenate(
+                [_walk(block, self._k, training_copies, photometry_copies, ratio) for block in blocks]
+            )
+            if not len(short) or depth >= len(ratio):
+                break
+            depth *= 4
+            blocks = self._find_shells(short, depth)
+        # With fewer than k others in the whole resample, a ball holds everything.
+        if len(short):
+            ratio[short] = training_copies[short] * (
+                photometry_copies.sum() / max(training_copies.sum() - 1, 1)
+            )
+        return ratio
+
+    def _find_shells(self, rows: np.ndarray, depth: int) -> list[_Shells]:
+        depth = min(depth, len(self._training.points))
+        return [
+            self._shells_of(block, depth)
+            for block in np.array_split(rows, len(rows) * depth // _BLOCK_ENTRIES + 1)
+        ]
+
+    def _shells_of(self, rows: np.ndarray, depth: int) -> _Shells:
+        centres = self._training.points[rows]
+        nearest = self._training.nearest(centres, depth)
+        distances = neighbor_distances(self._training.points, centres, nearest)
+        radii = distances * TIE
+        starts, members = self._photometry.members(centres, np.ascontiguousarray(radii[:, -1]))
+        reached = _sort_into_shells(self._photometry.points, centres, radii, starts, members)
+        reached[:, :-1][distances[:, 1:] <= radii[:, :-1]] = _OPEN
+        if depth < len(self._training.points):
+            reached[:, -1] = _OPEN
+        return _Shells(
+            rows.astype(np.int32),
+            nearest,
+            (distances == 0).sum(axis=1, dtype=np.int32),
+            reached,
+            starts,
+            members,
+        )
+
+
+def bootstrap_nz(
+    training: np.ndarray,
+    redshift: np.ndarray,
+    photometry: np.ndarray,
+    edges: np.ndarray,
+    *,
+    k: int = 5,
+    resamples: int = 1000,
+    training_groups: np.ndarray | None = None,
+    photometry_groups: np.ndarray | None = None,
+    seed: int = 0,
+    advance: Callable[[int], None] | None = None,
+) -> Bootstrap:
+    """Resample both sets with replacement, and recompute the weighted N(z) each time.
+
+    Parameters
+    ----------
+    training, photometry : (n, d) arrays
+        Observables.
+    redshift : (n,) array
+        Of the training galaxies.
+    edges : array
+        Of even redshift bins.
+    training_groups, photometry_groups : arrays, optional
+        Labels, such as a sky patch or an object's id. Rows that share one are drawn together.
+    advance : callable, optional
+        Called with 1 after each resample.
+    """
+    # Neighbours in tile order are neighbours in memory, which the walk depends on for its speed.
+    orders = tile_order(training), tile_order(photometry)
+    draws = [
+        _Draw(order, groups)
+        for order, groups in zip(orders, (training_groups, photometry_groups), strict=True)
+    ]
+    depth = None if training_groups is None else int(2 * k + 12 * np.sqrt(k) + 28)
+    resampler = Resampler(np.asarray(training)[orders[0]], np.asarray(photometry)[orders[1]], k, depth)
+    redshift, bins = np.asarray(redshift, float)[orders[0]], len(edges) - 1
+    cell = np.where(
+        (redshift >= edges[0]) & (redshift <= edges[-1]),
+        np.searchsorted(edges[1:-1], redshift, "right"),
+        bins,
+    )
+
+    def one(number: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, number])
+        totals = _tally(resampler.weights(*(draw.copies(rng) for draw in draws)), cell, redshift, bins)
+        mass, on_grid = totals[:bins], totals[:bins].sum()
+        return np.append(
+            mass / ((on_grid or 1.0) * (edges[1] - edges[0])), totals[-1] / (totals[:-1].sum() or np.nan)
+        )
+
+    results = []
+    with ThreadPoolExecutor(available_cores()) as pool:
+        try:
+            for result in pool.map(one, range(resamples)):
+                results.append(result)
+                if advance:
+                    advance(1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return Bootstrap(np.array(results)[:, :-1], np.array(results)[:, -1])
+
+
+def sky_patches(ra: np.ndarray, dec: np.ndarray, size: float) -> np.ndarray:
+    """Label positions by patches about `size` degrees on a side."""
+    band = np.floor((dec + 90) / size)
+    around = np.maximum(
+        1, np.round(360 / size * np.cos(np.radians(np.minimum((band + 0.5) * size - 90, 90))))
+    )
+    return (band * np.ceil(360 / size + 1) + np.floor(ra % 360 / 360 * around)).astype(np.int64)
+
+
+class _Draw:
+    """Draws rows, or whole groups of them, with replacement."""
+
+    def __init__(self, order: np.ndarray, groups: np.ndarray | None) -> None:
+        self._group = None if groups is None else np.unique(np.asarray(groups)[order], return_inverse=True)[1]
+        self._size = len(order) if self._group is None else int(self._group.max()) + 1
+
+    def copies(self, rng: np.random.Generator) -> np.ndarray:
+        copies = _count_draws(rng.integers(self._size, size=self._size, dtype=np.uint32))
+        return copies if self._group is None else copies.take(self._group)
+
+
+@kernel
+def _count_draws(drawn: np.ndarray) -> np.ndarray:
+    copies = np.zeros(len(drawn), np.uint8)
+    for row in drawn:
+        copies[row] += 1
+    return copies
+
+
+@kernel
+def _tally(weight: np.ndarray, cell: np.ndarray, redshift: np.ndarray, bins: int) -> np.ndarray:
+    """Return the weight in each bin, the weight outside them, and the weighted sum of redshifts."""
+    totals, moment = np.zeros(bins + 2), 0.0
+    for row in range(len(weight)):
+        totals[np.uint64(cell[row])] += weight[row]
+        moment += weight[row] * redshift[row]
+    totals[-1] = moment
+    return totals
+
+
+@kernel
+def _sort_into_shells(
+    points: np.ndarray, centres: np.ndarray, radii: np.ndarray, starts: np.ndarray, members: np.ndarray
+) -> np.ndarray:
+    """Order each centre's members by the first radius that holds them, and count those within each radius."""
+    reached = np.zeros(radii.shape, np.int32)
+    for centre in range(len(centres)):
+        own = members[starts[centre] : starts[centre + 1]].copy()
+        shell = np.searchsorted(
+            radii[centre], neighbor_distances(points, centres[centre : centre + 1], own.reshape(1, -1))[0]
+        )
+        for number in shell:
+            reached[centre, number] += 1
+        before = 0
+        for number in range(radii.shape[1]):
+            before, reached[centre, number] = before + reached[centre, number], before
+        for i, number in enumerate(shell):
+            members[starts[centre] + reached[centre, number]] = own[i]
+            reached[centre, number] += 1
+    return reached
+
+
+@kernel
+def _walk(
+    shells: _Shells, k: int, training_copies: np.ndarray, photometry_copies: np.ndarray, ratio: np.ndarray
+) -> np.ndarray:
+    """Fill in the ratio of each row that was drawn. Return those whose lists hold fewer than k copies."""
+    short, count = np.empty(len(shells.rows), np.int32), 0
+    for i, row in enumerate(shells.rows):
+        if training_copies[row] == 0:
+            continue
+        at_centre = others = 0
+        for j in range(shells.coincident[i]):
+            at_centre += training_copies[np.uint32(shells.nearest[i, j])]
+        reached = _OPEN
+        for j in range(shells.coincident[i], shells.nearest.shape[1]):
+            others += training_copies[np.uint32(shells.nearest[i, j])]
+            if others >= k and shells.reached[i, j] != _OPEN:
+                reached = shells.reached[i, j]
+                break
+        if reached == _OPEN:
+            short[count], count = row, count + 1
+            continue
+        inside = 0
+        for j in range(np.uint64(shells.starts[i]), np.uint64(shells.starts[i] + reached)):
+            inside += photometry_copies[np.uint32(shells.members[j])]
+        ratio[row] = training_copies[row] * inside / (at_centre + others - 1)
+    return short[:count]

@@ -1,0 +1,162 @@
+"""What the report says, worked out from a catalog's summaries and model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.catalog.manifest import Manifest
+from pzcatalog.catalog.summary import (
+    COLOR_EDGES,
+    MAGNITUDE_EDGES,
+    PLANE_STEP,
+    Summary,
+    photometry_histograms,
+    plane_color,
+)
+from pzcatalog.photoz.model import Model
+from pzcatalog.redshift import flags
+
+PLANE_EDGES = MAGNITUDE_EDGES[::PLANE_STEP], COLOR_EDGES[::PLANE_STEP]
+_TARGETS = 5
+
+
+class Target(NamedTuple):
+    """A cell of the colour-magnitude plane that wants spectra."""
+
+    magnitudes: tuple[float, float]
+    colors: tuple[float, float]
+    galaxies: int
+    spectra: int
+    unrecoverable: float
+
+
+@dataclass
+class Facts:
+    """A catalog, as the report knows it."""
+
+    manifest: Manifest
+    model: Model
+    summaries: Summary
+
+    @cached_property
+    def photometry(self) -> Summary:
+        """The histograms of the whole catalog."""
+        return {name: stacked.sum(axis=0) for name, stacked in self.summaries.items()}
+
+    @cached_property
+    def training(self) -> Summary:
+        """The histograms of the training set."""
+        return photometry_histograms(self.model.training.magnitudes, self.model.reference)
+
+    @cached_property
+    def weighted(self) -> Summary:
+        """The histograms of the weighted training set."""
+        return photometry_histograms(
+            self.model.training.magnitudes, self.model.reference, self.model.weights.weight
+        )
+
+    @cached_property
+    def spectra(self) -> np.ndarray:
+        """The distinct training galaxies in each cell of the plane."""
+        group = self.model.training.group
+        share = 1 / np.bincount(group)[group]
+        return photometry_histograms(self.model.training.magnitudes, self.model.reference, share)["plane"]
+
+    @property
+    def band(self) -> str:
+        """The reference band."""
+        return self.model.method.reference_band
+
+    @property
+    def colors(self) -> list[str]:
+        """The names of the adjacent colours."""
+        bands = self.model.training.bands
+        return [f"{blue} − {red}" for blue, red in zip(bands, bands[1:], strict=False)]
+
+    @property
+    def plane_color(self) -> str | None:
+        """The colour of the colour-magnitude plane. One band has none."""
+        return self.colors[plane_color(self.model.reference)] if self.photometry["plane"].any() else None
+
+    @property
+    def galaxies_per_spectrum(self) -> np.ndarray:
+        """How many galaxies one more spectrum would speak for, in each cell of the plane."""
+        return self.photometry["plane"][0] / (self.spectra + 1)
+
+    def targets(self) -> list[Target]:
+        """Return the cells where new spectra would help most."""
+        need, (everything, lost) = self.galaxies_per_spectrum, self.photometry["plane"]
+        cells = zip(
+            *np.unravel_index(np.argsort(-need, axis=None, kind="stable")[:_TARGETS], need.shape), strict=True
+        )
+        return [
+            Target(
+                (PLANE_EDGES[0][i], PLANE_EDGES[0][i + 1]),
+                (PLANE_EDGES[1][j], PLANE_EDGES[1][j + 1]),
+                int(everything[i, j]),
+                round(self.spectra[i, j]),
+                lost[i, j] / everything[i, j],
+            )
+            for i, j in cells
+            if everything[i, j]
+        ]
+
+    def findings(self) -> list[str]:
+        """Return the plain statements that lead the report."""
+        statistics, rows, training = (
+            self.manifest.statistics,
+            self.manifest.rows["photometry"],
+            self.manifest.rows["training"],
+        )
+        share = {bit: statistics["flagged"][str(bit)] / rows.used for bit in flags.MEANINGS}
+        found = [self._coverage(share[flags.NOT_RECOVERABLE])]
+        if None not in (
+            weighted := statistics["mean_redshift_weighted"],
+            summed := statistics["mean_redshift_summed"],
+        ):
+            found.append(
+                f"The mean redshift is {weighted:.3f} by weights and {summed:.3f} by summed p(z). "
+                f"The training set's own is {statistics['mean_redshift_unweighted']:.3f}."
+            )
+        found.append(
+            f"Once weighted, the {training.used:,} training rows are worth {statistics['effective_training_size']:,.0f} "
+            "of equal weight."
+        )
+        for target in self.targets()[:1]:
+            found.append(
+                f"New spectra would help most at {target.magnitudes[0]:.1f} < {self.band} < {target.magnitudes[1]:.1f} and "
+                f"{target.colors[0]:.1f} < {self.plane_color} < {target.colors[1]:.1f}, where {target.galaxies:,} galaxies "
+                f"rest on {target.spectra:,}."
+            )
+        cautions = {
+            flags.FAINT: f"are at or beyond the recommended limit of {self.band} = {self.model.method.faint_limit} (flag 2)",
+            flags.MISSING_BAND: "were undetected or not observed in some band (flag 4)",
+            flags.ZERO_WEIGHT: "have only neighbours of zero weight (flag 8)",
+            flags.OFF_GRID: "have over 5% of their p(z) off the grid (flag 16)",
+        }
+        found += [
+            f"{percent(share[bit])} of galaxies {text}." for bit, text in cautions.items() if share[bit]
+        ]
+        rejected = f"{rows.rejected:,} photometric and {training.rejected:,} training rows were rejected; rejected.parquet lists them."
+        return [*found, rejected if rows.rejected or training.rejected else "No row was rejected."]
+
+    def _coverage(self, share: float) -> str:
+        if not share:
+            return "Every galaxy lies inside the training set's coverage."
+        lost = self.photometry["magnitudes"][1, self.model.reference].cumsum()
+        edge = MAGNITUDE_EDGES[np.searchsorted(lost, lost[-1] / 3)]
+        where = f", mostly at {self.band} > {edge:.1f}" if lost[-1] else ""
+        return f"{percent(share)} of galaxies lie outside the training set's coverage{where} (flag 1)."
+
+
+def percent(share: float) -> str:
+    """Return a share with no more digits than it deserves."""
+    return (
+        "Under 0.1%"
+        if 0 < share < 0.001
+        else f"{share:.1%}"
+        if share < 0.1 or 0.99 < share < 1
+        else f"{share:.0%}"
+    )

@@ -1,0 +1,1 @@
+"""Whole analyses, from tables to files and figures. None needs Dask."""

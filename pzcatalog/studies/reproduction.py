@@ -1,0 +1,296 @@
+"""Redo the tests of Cunha et al. 2009 on the mock survey."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pzcatalog.mock.population import BANDS
+from pzcatalog.mock.survey import PAPER_GALAXIES, mock_photometry, mock_training
+from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
+from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, sigma68
+from pzcatalog.photoz.neural import predict_photoz, train_photoz
+from pzcatalog.photoz.scores import binned_ks, chi_square
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.redshift.bootstrap import bootstrap_nz
+from pzcatalog.redshift.distributions import as_density, weighted_nz
+from pzcatalog.redshift.grid import Grid
+from pzcatalog.redshift.pofz import WindowEstimator
+from pzcatalog.redshift.space import Metric, Space
+from pzcatalog.redshift.weights import recoverable, training_weights
+from pzcatalog.report import study_figures as figures
+from pzcatalog.report.drawing import save
+from pzcatalog.studies.photoz import Spectroscopic, local_figure, scale_errors
+from pzcatalog.studies.samples import write_json
+
+SIZES = {"quick": (0.1, 200), "paper": (1.0, 10_000)}  # the share of the paper's galaxies, and the resamples
+_TOP = 1.1
+_REFERENCE = BANDS.index("r")
+
+
+class Row(NamedTuple):
+    """A row of one of the paper's tables: an estimate of N(z), and its published χ² and KS."""
+
+    method: str
+    k: int
+    chi2: float
+    ks: float
+    smoothing: int = 0
+
+    @property
+    def label(self) -> str:
+        """The row's name."""
+        return (
+            self.method
+            + (f", k = {self.k}" if self.k else "")
+            + (f", smoothing {self.smoothing}" if self.smoothing else "")
+        )
+
+
+# By title: the bins, whether the sample is the recoverable one, and the rows.
+TABLES: dict[str, tuple[int, bool, list[Row]]] = {
+    "Table 2: 30 bins, full sample": (30, False, [
+        Row("photo-z", 0, 0.107, 0.0848),
+        Row("deconvolution", 0, 0.577, 0.124),
+        Row("deconvolution", 100, 0.521, 0.0989),
+        Row("weights", 100, 0.0341, 0.0456),
+    ]),
+    "Table 2: 30 bins, recoverable sample": (30, True, [
+        Row("photo-z", 0, 0.105, 0.0674),
+        Row("deconvolution", 0, 0.499, 0.140),
+        Row("deconvolution", 2, 0.0682, 0.0295),
+        Row("deconvolution", 5, 0.0648, 0.0266),
+        Row("deconvolution", 100, 0.102, 0.0351),
+        Row("weights", 2, 0.00624, 0.0129),
+        Row("weights", 5, 0.00571, 0.0145),
+        Row("weights", 100, 0.00643, 0.0246),
+        Row("summed p(z)", 2, 0.00540, 0.0219),
+        Row("summed p(z)", 5, 0.00493, 0.0201),
+        Row("summed p(z)", 100, 0.00534, 0.0241),
+    ]),
+    "Table 3: 20 bins, recoverable sample": (20, True, [
+        Row("photo-z", 0, 0.105, 0.0674),
+        Row("deconvolution", 0, 0.404, 0.125),
+        Row("deconvolution", 2, 0.0509, 0.0235),
+        Row("deconvolution", 5, 0.0566, 0.0232),
+        Row("deconvolution", 100, 0.0971, 0.0290),
+        Row("weights", 2, 0.00484, 0.0129),
+        Row("weights", 5, 0.00467, 0.01327),
+        Row("weights", 100, 0.00547, 0.0232),
+    ]),
+    "Table 4: systematic correction, 30 bins, recoverable sample": (30, True, [
+        Row("weights", 5, 0.00571, 0.0145),
+        Row("corrected", 5, 0.00487, 0.0151, 1),
+        Row("corrected", 5, 0.00351, 0.0127, 2),
+        Row("corrected", 5, 0.00349, 0.0134, 3),
+        Row("corrected", 5, 0.00355, 0.0131, 5),
+        Row("bootstrap mean", 5, 0.00600, 0.0189),
+    ]),
+}  # fmt: skip
+
+
+class _Experiment:
+    """The mock, its neural photo-z, and every estimate of N(z) that the paper makes from them."""
+
+    def __init__(self, size: str, seed: int, progress: Progress) -> None:
+        scale, resamples = SIZES[size]
+        with progress.stage("mock"):
+            self.training, photometry = (
+                mock_training(scale, seed),
+                mock_photometry(round(scale * PAPER_GALAXIES), seed),
+            )
+            validation = mock_training(scale, seed + 1)
+        self.magnitudes, self.truth = _magnitudes(photometry), _redshifts(photometry)
+        self.space, self.redshift = (
+            Space(_magnitudes(self.training), Metric(reference=_REFERENCE)),
+            _redshifts(self.training),
+        )
+        with progress.stage("network"):
+            network = train_photoz(self.space.magnitudes, self.redshift, _REFERENCE, seed)
+        self.training_photoz, self.photoz, checked = (
+            predict_photoz(network, self.space, each)
+            for each in (self.space.magnitudes, self.magnitudes, _magnitudes(validation))
+        )
+        self.recoverable = recoverable(self.space, self.magnitudes)
+        self.weights = cache(
+            lambda k, restricted: training_weights(self.space, self.magnitudes[self.rows(restricted)], k)
+        )
+        space = Space(_magnitudes(validation), self.space.metric)
+        self.validation = Spectroscopic(
+            space, _redshifts(validation), checked, training_weights(space, self.magnitudes, 100)
+        )
+        with progress.stage("bootstrap", resamples, "resamples") as advance:
+            self.bootstrap = bootstrap_nz(
+                self.space.magnitudes,
+                self.redshift,
+                self.magnitudes,
+                _edges(30),
+                k=5,
+                resamples=resamples,
+                seed=seed,
+                advance=advance,
+            )
+
+    def rows(self, restricted: bool) -> np.ndarray | slice:
+        return self.recoverable if restricted else slice(None)
+
+    def true_nz(self, bins: int, restricted: bool) -> np.ndarray:
+        return weighted_nz(self.truth[self.rows(restricted)], None, _edges(bins))
+
+    def nz(
+        self, method: str, k: int, bins: int = 30, restricted: bool = True, smoothing: int = 0
+    ) -> np.ndarray:
+        edges, photoz = _edges(bins), self.photoz[self.rows(restricted)]
+        if method == "photo-z":
+            return weighted_nz(photoz, None, edges)
+        if method == "deconvolution":
+            return deconvolve(
+                self.training_photoz, self.redshift, photoz, edges, self.weights(k, restricted) if k else None
+            )
+        if method == "bootstrap mean":
+            return self.bootstrap.nz.mean(axis=0)
+        weight = self.weights(k, restricted)
+        if method == "corrected":
+            return corrected_nz(self.training_photoz, self.redshift, photoz, edges, weight, smoothing)
+        if method == "weights":
+            return weighted_nz(self.redshift, weight, edges)
+        grid = Grid(_TOP / bins / 2, _TOP - _TOP / bins / 2, bins)
+        estimates = WindowEstimator(self.space, self.redshift, weight, grid, k, grid.dz).estimate(
+            self.magnitudes[self.rows(restricted)]
+        )
+        return as_density(estimates.window_scale.astype(float) @ estimates.pofz, grid.dz)
+
+    def profiles(self) -> dict[str, ErrorProfile]:
+        edges, kept = _edges(22), self.recoverable
+        return {
+            "training": bias_and_scatter(self.training_photoz, self.redshift, edges),
+            "weighted training": bias_and_scatter(
+                self.training_photoz, self.redshift, edges, self.weights(5, True)
+            ),
+            "photometric": bias_and_scatter(self.photoz, self.truth, edges),
+            "recoverable": bias_and_scatter(self.photoz[kept], self.truth[kept], edges),
+        }
+
+    def scaled_errors(self) -> dict[str, np.ndarray]:
+        missed, weighted = (
+            self.photoz - self.truth,
+            self.validation.errors_for(self.magnitudes, 100, weighted=True),
+        )
+        own = self.validation.errors_for(self.space.magnitudes, 100, weighted=False)
+        return {
+            "training": scale_errors(self.training_photoz - self.redshift, own),
+            "photometric": scale_errors(
+                missed, self.validation.errors_for(self.magnitudes, 100, weighted=False)
+            ),
+            "photometric, weighted": scale_errors(missed, weighted),
+            "recoverable, weighted": scale_errors(missed[self.recoverable], weighted[self.recoverable]),
+        }
+
+
+def reproduce(size: str, seed: int, folder: Path, progress: Progress) -> dict[str, Any]:
+    """Return our tables beside the paper's, and the numbers behind its other findings. Draw its figures."""
+    experiment = _Experiment(size, seed, progress)
+    with progress.stage("tables"):
+        tables = {
+            title: [_scored(experiment, row, bins, restricted) for row in rows]
+            for title, (bins, restricted, rows) in TABLES.items()
+        }
+        profiles, scaled = experiment.profiles(), experiment.scaled_errors()
+    results = {
+        "size": size,
+        "seed": seed,
+        "training_rows": len(experiment.redshift),
+        "galaxies": len(experiment.truth),
+        "unrecoverable_share": 1 - experiment.recoverable.mean(),
+        "tables": tables,
+        "profile_gaps": {
+            name: {
+                sample: _gap(profiles[sample], profiles["recoverable"], name)
+                for sample in ("training", "weighted training")
+            }
+            for name in ("bias", "scatter")
+        },
+        "nne_sigma68": {name: sigma68(each) for name, each in scaled.items()},
+    }
+    with progress.stage("figures"):
+        for name, figure in _figures(experiment, profiles, scaled).items():
+            save(figure, folder / f"{name}.png")
+    write_json(folder / "reproduction.json", results)
+    return results
+
+
+def _scored(experiment: _Experiment, row: Row, bins: int, restricted: bool) -> dict[str, Any]:
+    nz, truth = (
+        experiment.nz(row.method, row.k, bins, restricted, row.smoothing),
+        experiment.true_nz(bins, restricted),
+    )
+    ours = {"chi2": chi_square(nz, truth, _TOP / bins), "ks": binned_ks(nz, truth)}
+    return {"method": row.label, **ours, "paper_chi2": row.chi2, "paper_ks": row.ks}
+
+
+def _gap(estimate: ErrorProfile, truth: ErrorProfile, name: str) -> float:
+    """Return the mean distance between two curves, over the galaxies."""
+    return float(np.nansum(np.abs(getattr(estimate, name) - getattr(truth, name)) * truth.weight))
+
+
+def _figures(
+    experiment: _Experiment, profiles: dict[str, ErrorProfile], scaled: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    e, edges, kept, survey = (
+        experiment,
+        _edges(30),
+        experiment.recoverable,
+        experiment.training["survey"].to_numpy(),
+    )
+
+    def properties(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
+        _, g, r, i, _ = magnitudes.T
+        return {"r": r, "redshift": redshift, "g − r": g - r, "r − i": r - i}
+
+    samples = {
+        name: properties(e.space.magnitudes[survey == name], e.redshift[survey == name])
+        for name in dict.fromkeys(survey)
+    }
+    full, restricted = ({figures.TRUTH: e.true_nz(30, each)} for each in (False, True))
+    estimates = {
+        "Photo-z, full sample": full
+        | {
+            "photo-z": e.nz("photo-z", 0, 30, False),
+            "weighted deconvolution": e.nz("deconvolution", 100, 30, False),
+        },
+        "Photo-z, recoverable sample": restricted
+        | {"photo-z": e.nz("photo-z", 0), "weighted deconvolution": e.nz("deconvolution", 5)},
+        "Weights, with bootstrap errors": restricted
+        | {"weights": e.nz("weights", 5), "summed p(z)": e.nz("summed p(z)", 5)},
+        "Systematic correction": restricted
+        | {"weights": e.nz("weights", 5), "corrected": e.nz("corrected", 5, smoothing=2)},
+    }
+    pairs = {
+        "training": (e.training_photoz, e.redshift),
+        "photometric": (e.photoz, e.truth),
+        "recoverable": (e.photoz[kept], e.truth[kept]),
+    }
+    weighted = Spectroscopic(e.space, e.redshift, e.training_photoz, e.weights(5, True))
+    return {
+        "samples": figures.sample_distributions(samples | {"photometric": properties(e.magnitudes, e.truth)}),
+        "photoz": figures.photoz_against_truth(pairs, 1.3),
+        "bias_and_scatter": figures.error_profiles(profiles),
+        "nne": figures.scaled_errors(scaled),
+        "nz": figures.nz_panels(edges, estimates, {"Weights, with bootstrap errors": e.bootstrap.error}),
+        "correlation": figures.correlation_matrix(edges, e.bootstrap.correlation),
+        "local_pofz": local_figure(weighted, e.magnitudes, e.truth, 100, 1.2),
+    }
+
+
+def _edges(bins: int) -> np.ndarray:
+    return np.linspace(0, _TOP, bins + 1)
+
+
+def _magnitudes(table: pa.Table) -> np.ndarray:
+    return np.column_stack([table[band] for band in BANDS])
+
+
+def _redshifts(table: pa.Table) -> np.ndarray:
+    return table["redshift"].to_numpy().astype(float)
