@@ -23,7 +23,7 @@ class ScipyIndex(Index):
         self._new_tree = cKDTree
         self._tree = cKDTree(self.points)
 
-    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+    def blocks(self, queries: np.ndarray, k: int, tiled: bool = False) -> Iterator[Block]:
         queries = self._checked(queries, k)
         for rows in self._row_blocks(len(queries), k):
             distances, nearest = self._tree.query(queries[rows], np.arange(1, k + 2))
@@ -33,9 +33,7 @@ class ScipyIndex(Index):
                 nearest[i, :k] = tied[np.lexsort((tied, squared))[:k]]
             yield rows, nearest[:, :k].astype(np.int32)
 
-    def scan(
-        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
-    ) -> BallScan:
+    def scan(self, squared_radius: np.ndarray, queries: np.ndarray, tiled: bool = False) -> BallScan:
         queries = self._checked(queries)
         tree, radius = self._new_tree(queries), np.sqrt(squared_radius)
         counts, covered = np.zeros(len(self.points), np.int64), np.zeros(len(queries), bool)
@@ -74,7 +72,7 @@ class DescentIndex(Index):
     def _copies(self) -> np.ndarray:
         return self._exact._copies
 
-    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+    def blocks(self, queries: np.ndarray, k: int, tiled: bool = False) -> Iterator[Block]:
         queries = self._checked(queries, k)
         for rows in self._row_blocks(len(queries), k):
             nearest = self._graph.query(queries[rows], k=k, epsilon=0.15)[0].astype(np.int32)
@@ -84,9 +82,7 @@ class DescentIndex(Index):
                 nearest[short] = self._exact.nearest(queries[rows[short]], k)
             yield rows, nearest
 
-    def scan(
-        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
-    ) -> BallScan:
+    def scan(self, squared_radius: np.ndarray, queries: np.ndarray, tiled: bool = False) -> BallScan:
         queries = self._checked(queries)
         counts, covered = np.zeros(len(self.points), np.int64), np.zeros(len(queries), bool)
         for rows, nearest in self.blocks(queries, self._depth):

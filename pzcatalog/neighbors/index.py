@@ -13,8 +13,8 @@ from pzcatalog.neighbors.tiles import TILE, tile_order
 from pzcatalog.neighbors.tree import Tree, build_tree, lane_reach, rounding_margin
 
 LARGEST_COORDINATE = 1e15  # squared distances must fit in float32
-_BLOCK_ENTRIES = 1 << 17  # neighbour lists live for one block, which stays in the L2 cache
 TIE = (1 + 1e-12) ** 2  # keeps the neighbour that defines a ball inside that ball
+_BLOCK_ENTRIES = 1 << 17  # neighbour lists live for one block, which stays in the L2 cache
 
 Block = tuple[np.ndarray, np.ndarray]  # rows of the queries, and the k neighbours of each
 
@@ -28,7 +28,7 @@ class BallScan(NamedTuple):
 
 def as_points(values: np.ndarray) -> np.ndarray:
     """Round an (n, d) array once to float32, refusing what has no distance."""
-    points = np.require(values, np.float32, ["C", "W"])
+    points = np.require(values, np.float32, ["C", "W", "E"])
     if points.ndim != 2 or not points.shape[1]:
         raise ValueError(f"expected an array of shape (n, d), not {points.shape}")
     if points.size and not -LARGEST_COORDINATE <= points.min() <= points.max() <= LARGEST_COORDINATE:
@@ -37,23 +37,23 @@ def as_points(values: np.ndarray) -> np.ndarray:
 
 
 class Index(ABC):
-    """Points that can be searched. `order` is a `tile_order` of the queries, if one is at hand."""
+    """Points that can be searched. `tiled` says that queries are in `tile_order` already, which saves time."""
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = as_points(points)
         self.radii: dict[int, np.ndarray] = {}  # what ball_radii has found, by k
+        if not len(self.points):
+            raise ValueError("there are no points to search")
 
     @abstractmethod
-    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+    def blocks(self, queries: np.ndarray, k: int, tiled: bool = False) -> Iterator[Block]:
         """Yield the k nearest points of every query, a block at a time, in no set order.
 
         A block may overwrite the one before it.
         """
 
     @abstractmethod
-    def scan(
-        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
-    ) -> BallScan:
+    def scan(self, squared_radius: np.ndarray, queries: np.ndarray, tiled: bool = False) -> BallScan:
         """Test the queries against a ball around each point."""
 
     def nearest(self, queries: np.ndarray, k: int) -> np.ndarray:
@@ -61,8 +61,11 @@ class Index(ABC):
         queries = self._checked(queries, k)
         result = np.empty((len(queries), k), np.int32)
         for rows, nearest in self.blocks(queries, k):
-            distances = neighbor_distances(self.points, queries[rows], nearest)
-            result[rows] = np.take_along_axis(nearest, np.lexsort((nearest, distances)), axis=1)
+            nearest.sort(axis=1)
+            closest_first = neighbor_distances(self.points, queries[rows], nearest).argsort(
+                axis=1, kind="stable"
+            )
+            result[rows] = np.take_along_axis(nearest, closest_first, axis=1)
         return result
 
     def ball_radii(self, k: int) -> np.ndarray:
@@ -112,32 +115,47 @@ class TiledIndex(Index):
         super().__init__(points)
         self.tree = build_tree(self.points) if tree is None else tree
         self._margin = rounding_margin(self.tree.axes)
+        self._last_reach: tuple[np.ndarray, np.ndarray] | None = None
 
-    def blocks(self, queries: np.ndarray, k: int, order: np.ndarray | None = None) -> Iterator[Block]:
+    def blocks(self, queries: np.ndarray, k: int, tiled: bool = False) -> Iterator[Block]:
         queries = self._checked(queries, k)
-        order = tile_order(queries) if order is None else order
+        order = None if tiled else tile_order(queries)
         scratch, guess = new_scratch(self.tree), 1e-3
         lists = np.empty((max(_BLOCK_ENTRIES // k, TILE), k), np.int32)
-        for positions in self._row_blocks(len(order), k):
-            rows = order[positions].astype(np.int64)
+        for positions in self._row_blocks(len(queries), k):
+            rows = positions if order is None else order[positions].astype(np.int64)
             block, nearest = queries.take(rows, axis=0), lists[: len(rows)]
             guess = find_nearest(self.tree, self.points, block, self._margin, guess, scratch, nearest)
             yield rows, nearest
 
-    def scan(
-        self, squared_radius: np.ndarray, queries: np.ndarray, order: np.ndarray | None = None
-    ) -> BallScan:
+    def scan(self, squared_radius: np.ndarray, queries: np.ndarray, tiled: bool = False) -> BallScan:
         queries = self._checked(queries)
-        order = tile_order(queries) if order is None else order
-        counts, tiled = np.zeros(len(self.points), np.int64), np.zeros(len(queries), np.uint8)
-        reach, ordered = lane_reach(self.tree, squared_radius), queries.take(order, axis=0)
-        scan_balls(self.tree, self.points, squared_radius, reach, self._margin, ordered, counts, tiled)
-        covered = np.empty(len(queries), bool)
-        covered[order] = tiled
-        return BallScan(counts, covered)
+        order = slice(None) if tiled else tile_order(queries)
+        by_lane, inside = np.zeros(len(self.points), np.int64), np.zeros(len(queries), np.uint8)
+        ordered = queries if isinstance(order, slice) else queries.take(order, axis=0)
+        scan_balls(
+            self.tree,
+            self.points,
+            squared_radius,
+            self._reach(squared_radius),
+            self._margin,
+            ordered,
+            by_lane,
+            inside,
+        )
+        scan = BallScan(np.empty_like(by_lane), np.empty(len(queries), bool))
+        scan.counts[self.tree.link[: len(by_lane)]], scan.covered[order] = by_lane, inside
+        return scan
 
     def members(self, centres: np.ndarray, squared_radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """List the points inside a ball around each centre: ball i holds rows[starts[i]:starts[i + 1]]."""
         centres = self._checked(centres)
-        starts = np.append(0, TiledIndex(centres).scan(squared_radius, self.points).counts.cumsum())
+        starts = np.zeros(len(centres) + 1, np.int64)
         return starts, list_members(self.tree, self.points, centres, squared_radius, self._margin, starts)
+
+    def _reach(self, squared_radius: np.ndarray) -> np.ndarray:
+        """Chunk after chunk is scanned with the same radii."""
+        last = self._last_reach
+        if last is None or not np.array_equal(last[0], squared_radius):
+            last = self._last_reach = squared_radius.copy(), lane_reach(self.tree, squared_radius)
+        return last[1]

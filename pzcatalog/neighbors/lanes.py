@@ -147,6 +147,27 @@ def count_bits(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of array.flat[index], to be written. An index past the end is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT32(1), _INT32(3), _INT32(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> Any:
     """Copy the 4-byte items of source[index:index + 16] whose bits are set to target[at:].
 

@@ -17,24 +17,23 @@ from pzcatalog.neighbors.lanes import (
     at_most,
     count_bits,
     load,
-    multiply_add,
     pack,
     splat,
     store,
-    subtract,
 )
 from pzcatalog.neighbors.tiles import TILE
 from pzcatalog.neighbors.tree import (
     LARGEST_FLOAT,
+    STEP,
     UNDERFLOW,
     Tree,
     bound,
     leaves_near,
     squared_distance,
     squared_gaps,
+    squared_steps,
 )
 
-_STEP = 4 * LANES  # candidates measured at once: four independent chains hide the latency
 _TILE_GUESS = 1.25  # a tile's squared radius, over the last tile's mean k-th squared distance
 _QUERY_GUESS = 1.4  # a query's first threshold, over the last query's k-th squared distance
 _TRUSTED_STEPS = 6  # after these, every other step bisects: interpolation stalls on ties
@@ -54,7 +53,7 @@ class Scratch(NamedTuple):
 def new_scratch(tree: Tree) -> Scratch:
     """Allocate the buffers for searching a tree."""
     # An odd number of cache lines keeps the columns out of each other's cache sets.
-    size = ((len(tree.link) + 2 * _STEP) // LANES | 1) * LANES
+    size = ((len(tree.link) + 2 * STEP) // LANES | 1) * LANES
     return Scratch(
         columns=aligned(size * tree.axes),
         rows=aligned(size, np.int32),
@@ -85,32 +84,28 @@ def find_nearest(
         for i in range(size):
             pending[i] = start + i
         radius = guess * _TILE_GUESS + UNDERFLOW
-        may_shrink, total = True, 0.0
+        total, is_first_round = 0.0, True
         while waiting:
             bound(queries, pending[:waiting], box)
             store(reach, 0, splat(min(_widened(_widened(radius, margin), margin), LARGEST_FLOAT)))
             candidates = _gather(tree, box, reach, scratch)
-            next_radius, deferred = 0.0, 0
-            for i in range(waiting):
-                query = pending[i]
-                kth = np.inf
-                if candidates >= k and (may_shrink or next_radius >= 0):
+            needed, deferred, too_wide = 0.0, 0, False
+            for query in pending[:waiting]:
+                kth, close = np.inf, 0
+                if candidates >= k and not too_wide:
                     kth, close = _screen(queries, query, candidates, k, guess, radius, margin, scratch)
-                    if kth <= radius:
-                        kth, clear = _select(close, kth, margin, scratch, nearest[query])
-                        if not clear:
-                            _settle(points, queries, query, close, _widened(kth, margin), scratch, nearest)
-                        guess = kth
-                        total += kth
-                        if may_shrink and 3 * kth < radius and candidates > 40 * k:
-                            may_shrink, next_radius = False, -1.0
-                        continue
-                pending[deferred] = query
-                deferred += 1
-                if next_radius >= 0:
-                    next_radius = max(next_radius, min(kth, 3 * radius))
-            radius = next_radius if next_radius >= 0 else guess * _TILE_GUESS + UNDERFLOW
-            may_shrink, waiting = False, deferred
+                if kth > radius:  # go round again, with a larger radius
+                    pending[deferred], deferred = query, deferred + 1
+                    needed = max(needed, min(kth, 3 * radius))
+                    continue
+                guess, is_clear = _select(close, kth, margin, scratch, nearest[query])
+                if not is_clear:
+                    _settle(points, queries, query, close, _widened(guess, margin), scratch, nearest)
+                total += guess
+                # After a tile of outliers, the radius can take in most of the tree.
+                too_wide = is_first_round and 3 * guess < radius and candidates > 40 * k
+            radius = guess * _TILE_GUESS + UNDERFLOW if too_wide else needed
+            waiting, is_first_round = deferred, False
         guess = total / size
     return guess
 
@@ -131,31 +126,17 @@ def _gather(tree: Tree, box: np.ndarray, reach: np.ndarray, scratch: Scratch) ->
         pack(scratch.rows, count, tree.link, leaf * LANES, near)
         count += count_bits(near)
     for axis in range(tree.axes):
-        for spare in range(count, count + _STEP, LANES):
+        for spare in range(count, count + STEP, LANES):
             store(scratch.columns, axis * stride + spare, splat(np.inf))
     return count
 
 
 @helper
-def _measure(queries: np.ndarray, query: int, candidates: int, columns: np.ndarray, out: np.ndarray) -> None:
+def _measure(query: np.ndarray, candidates: int, columns: np.ndarray, out: np.ndarray) -> None:
     """Write the squared distance from one query to every candidate."""
-    for start in range(0, candidates, _STEP):
-        first = second = third = fourth = splat(0.0)
-        for axis in range(np.uint64(queries.shape[1])):
-            centre = splat(queries[np.uint64(query), axis])
-            at = np.int64(axis) * len(out) + start
-            step = subtract(centre, load(columns, at))
-            first = multiply_add(step, step, first)
-            step = subtract(centre, load(columns, at + LANES))
-            second = multiply_add(step, step, second)
-            step = subtract(centre, load(columns, at + 2 * LANES))
-            third = multiply_add(step, step, third)
-            step = subtract(centre, load(columns, at + 3 * LANES))
-            fourth = multiply_add(step, step, fourth)
-        store(out, start, first)
-        store(out, start + LANES, second)
-        store(out, start + 2 * LANES, third)
-        store(out, start + 3 * LANES, fourth)
+    for start in range(0, candidates, STEP):
+        for part, distances in enumerate(squared_steps(query, 0, 1, len(query), columns, start, len(out))):
+            store(out, start + part * LANES, distances)
 
 
 @helper
@@ -182,7 +163,7 @@ def _screen(
     A threshold above `radius` means that the gathered region was too small, and is one that would do.
     """
     distances = scratch.distances
-    _measure(queries, query, candidates, scratch.columns, distances)
+    _measure(queries[query], candidates, scratch.columns, distances)
     threshold = min(guess * _QUERY_GUESS + UNDERFLOW, radius)
     while True:
         limit, close = splat(_widened(threshold, margin)), 0

@@ -20,6 +20,7 @@ from pzcatalog.neighbors.lanes import (
 from pzcatalog.neighbors.tiles import tile_order
 
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
+STEP = 4 * LANES  # points measured at once: four independent chains hide the latency
 UNDERFLOW = 1e-35  # below this, a float32 squared distance has no relative precision
 
 
@@ -106,6 +107,25 @@ def squared_gaps(low: np.ndarray, high: np.ndarray, group: int, box: np.ndarray)
 
 
 @helper
+def squared_steps(
+    source: np.ndarray, at: int, step: int, axes: int, columns: np.ndarray, start: int, stride: int
+) -> tuple[object, ...]:
+    """Return the squared distances from the point source[at::step] to 64 points held as columns."""
+    first = second = third = fourth = splat(0.0)
+    for axis in range(axes):
+        centre, column = splat(source[np.uint64(at + axis * step)]), start + axis * stride
+        gap = subtract(centre, load(columns, column))
+        first = multiply_add(gap, gap, first)
+        gap = subtract(centre, load(columns, column + LANES))
+        second = multiply_add(gap, gap, second)
+        gap = subtract(centre, load(columns, column + 2 * LANES))
+        third = multiply_add(gap, gap, third)
+        gap = subtract(centre, load(columns, column + 3 * LANES))
+        fourth = multiply_add(gap, gap, fourth)
+    return first, second, third, fourth
+
+
+@helper
 def leaves_near(tree: Tree, box: np.ndarray, reach: np.ndarray, stride: int, queue: np.ndarray) -> slice:
     """Queue the groups of points that may lie within reach of a box, in tree order, and say where.
 
@@ -127,7 +147,7 @@ def leaves_near(tree: Tree, box: np.ndarray, reach: np.ndarray, stride: int, que
 def squared_distance(points: np.ndarray, row: int, queries: np.ndarray, query: int) -> float:
     """Return the float64 squared distance, which settles whatever float32 cannot."""
     total = 0.0
-    for axis in range(points.shape[1]):
-        step = np.float64(points[row, axis]) - np.float64(queries[query, axis])
+    for axis in range(np.uint64(points.shape[1])):
+        step = np.float64(points[np.uint64(row), axis]) - np.float64(queries[np.uint64(query), axis])
         total += step * step
     return total

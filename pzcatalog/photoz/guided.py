@@ -28,8 +28,8 @@ from pzcatalog.photoz.completion import completions
 from pzcatalog.photoz.network import Network
 from pzcatalog.photoz.neural import network_inputs
 from pzcatalog.redshift.grid import Grid
-from pzcatalog.redshift.pofz import Estimates, empty_estimates, store_density
-from pzcatalog.redshift.space import Space
+from pzcatalog.redshift.pofz import Estimates, empty_estimates, expect_row, store_density
+from pzcatalog.redshift.space import Located, Space
 
 _MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
 _OTHER_PEAK = 5.0  # the u at which a vote is half shifted
@@ -100,8 +100,8 @@ class GuidedEstimator:
         """Return the index that serves galaxies with every band, and their queries."""
         return self.index, self.place(magnitudes).points
 
-    def estimate(self, magnitudes: np.ndarray) -> Estimates:
-        """Return p(z) for an (n, bands) array in which NaN marks a band that was not observed."""
+    def estimate(self, magnitudes: np.ndarray, located: list[Located] | None = None) -> Estimates:
+        """Return p(z) as `WindowEstimator` does. The search has its own space, so `located` is of no use."""
         out = empty_estimates(len(magnitudes), self.grid)
         for rows, filled in completions(self.space, magnitudes):
             if filled.shape[1] == 1:
@@ -146,6 +146,7 @@ def count_votes(
     shares, cumulative = np.empty(size), np.empty(size)
     origin, per_dz = np.float32(first - dz / 2), np.float32(1 / dz)
     for i in range(len(rows)):
+        expect_row(out, rows, i)
         lowest, highest = np.float32(size), np.float32(0)
         for j in range(k):
             row = np.uint32(nearest[i, j])

@@ -128,8 +128,9 @@ class Predictor:
 
     def predict(self, magnitudes: np.ndarray, incomplete: np.ndarray) -> Estimates:
         """Return p(z) and all flags. Non-detections have been filled; `incomplete` marks who missed any band."""
-        estimates = self.estimator.estimate(magnitudes)
-        estimates.flags[~recoverable(self.coverage, magnitudes)] |= flags.NOT_RECOVERABLE
+        located = self.space.locate(magnitudes)
+        estimates = self.estimator.estimate(magnitudes, located)
+        estimates.flags[~recoverable(self.coverage, magnitudes, located)] |= flags.NOT_RECOVERABLE
         estimates.flags[incomplete] |= flags.MISSING_BAND
         if (limit := self.model.method.faint_limit) is not None:
             estimates.flags[magnitudes[:, self.model.reference].astype(np.float32) >= np.float32(limit)] |= (

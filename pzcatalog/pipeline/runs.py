@@ -29,12 +29,14 @@ def in_order(table: pa.Table, presorted_runs: bool = False) -> pa.Table:
     table = table.combine_chunks()
     position = table["position"].to_numpy()
     order = np.argsort(position, kind="stable" if presorted_runs else None)  # the stable sort merges runs
-    same = np.diff(position[order]) == 0
+    ordered = pc.take(table, order, boundscheck=False)
+    same = np.diff(ordered["position"].to_numpy()) == 0
     if same.any():
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
         keys = [(name, "ascending") for name in table.schema.names]
         order[tied] = order[tied][pc.sort_indices(table.take(order[tied]), keys).to_numpy()]
-    return pc.take(table, order, boundscheck=False)
+        ordered = pc.take(table, order, boundscheck=False)
+    return ordered
 
 
 def rows_before(table: pa.Table, key: Key) -> int:
@@ -59,7 +61,7 @@ def slice_totals(table: pa.Table, slicing: Slicing) -> np.ndarray:
     """
     hashes = np.zeros(len(table), np.uint64)
     for column in table.columns:
-        hashes = hash_column(column.combine_chunks(), hashes)
+        hashes = hash_column(column.chunk(0), hashes) if len(column) else hashes
     starts = slice_starts(table, slicing)
     return np.array(
         [np.diff(starts).astype(np.uint64), np.diff(np.append(np.uint64(0), hashes.cumsum())[starts])]

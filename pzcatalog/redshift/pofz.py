@@ -6,14 +6,16 @@ import numpy as np
 
 from pzcatalog.neighbors.index import Index
 from pzcatalog.neighbors.jit import helper, kernel
+from pzcatalog.neighbors.lanes import LANES, prefetch
 from pzcatalog.redshift.flags import OFF_GRID, OFF_GRID_SHARE, ZERO_WEIGHT
 from pzcatalog.redshift.grid import Grid
-from pzcatalog.redshift.space import Space, by_observed_bands
+from pzcatalog.redshift.space import Located, Space
 
 DEFAULT_WINDOW_STEPS = 4
 # Integer sums do not depend on their order, and leave exact zeros between peaks.
 _WEIGHT_UNIT = 2.0**62
-_VOTE = np.dtype([("weight", np.int64), ("first", np.uint32), ("past", np.uint32)], align=True)
+_VOTE = np.dtype([("weight", np.int64), ("interval", np.uint64)], align=True)
+_ROWS_AHEAD = 2
 
 
 class Estimates(NamedTuple):
@@ -60,32 +62,47 @@ class WindowEstimator:
         self.space, self.grid, self.k = space, grid, k
         self._factor = np.ones(grid.size) if factor is None else factor
         half_width = (window or DEFAULT_WINDOW_STEPS * grid.dz) / 2
+        # The windows' ends cut redshift into intervals, and each window is a run of them. So a neighbour
+        # adds its weight once, to its interval. Those that no training galaxy is in are left out.
+        ends = np.array([grid.centers - half_width, grid.centers + half_width])
+        passed = np.searchsorted(np.sort(ends, axis=None), redshift, side="right")
+        _, example, interval = np.unique(passed, return_index=True, return_inverse=True)
+        self._windows, self._intervals = (
+            np.searchsorted(redshift[example], ends).astype(np.uint32),
+            len(example),
+        )
         self._votes = np.empty(len(redshift), _VOTE)
         self._votes["weight"] = np.ceil(weight / (weight.sum() or 1.0) * _WEIGHT_UNIT)
-        self._votes["first"] = np.searchsorted(grid.centers + half_width, redshift, side="right")
-        self._votes["past"] = np.searchsorted(grid.centers - half_width, redshift, side="right")
-        # A window narrower than a step leaves gaps; a redshift in a gap is still on the grid.
-        self._votes["first"][self._votes["past"] == 0] = grid.size
-        self._votes["past"][self._votes["past"] == 0] = grid.size
+        self._votes["interval"] = interval + 1
 
     def search_for(self, magnitudes: np.ndarray) -> tuple[Index, np.ndarray]:
         """Return the index that serves galaxies with every band, and their queries."""
         return self.space.full, self.space.observables(magnitudes)
 
-    def estimate(self, magnitudes: np.ndarray) -> Estimates:
+    def estimate(self, magnitudes: np.ndarray, located: list[Located] | None = None) -> Estimates:
         """Return p(z) for an (n, bands) array in which NaN marks a band that was not observed."""
-        out = empty_estimates(len(magnitudes), self.grid)
-        for members, bands, observed in by_observed_bands(magnitudes):
-            for rows, nearest in self.space.index(bands).blocks(
-                self.space.observables(observed, bands), self.k
-            ):
-                _tally(self._votes, nearest, members[rows], self._factor, self.grid.first, self.grid.dz, out)
+        out, first, dz = empty_estimates(len(magnitudes), self.grid), float(self.grid.first), self.grid.dz
+        for members, bands, points in self.space.locate(magnitudes) if located is None else located:
+            for rows, nearest in self.space.index(bands).blocks(points, self.k, tiled=True):
+                _tally(
+                    self._votes,
+                    self._intervals,
+                    self._windows,
+                    nearest,
+                    members[rows],
+                    self._factor,
+                    first,
+                    dz,
+                    out,
+                )
         return out
 
 
 @kernel
 def _tally(
     votes: np.ndarray,
+    intervals: int,
+    windows: np.ndarray,
     nearest: np.ndarray,
     rows: np.ndarray,
     factor: np.ndarray,
@@ -94,28 +111,42 @@ def _tally(
     out: Estimates,
 ) -> None:
     size = len(factor)
-    steps, shares, cumulative = np.empty(size + 1, np.int64), np.empty(size), np.empty(size)
+    below, shares, cumulative = np.empty(intervals + 1, np.int64), np.empty(size), np.empty(size)
     for i, row in enumerate(rows):
-        steps[:] = 0
-        total = off_grid = 0
+        expect_row(out, rows, i)
+        below[:] = 0
         for j in range(nearest.shape[1]):
             vote = votes[np.uint32(nearest[i, j])]
-            steps[vote.first] += vote.weight
-            steps[vote.past] -= vote.weight
-            total += vote.weight
-            off_grid += vote.weight * (vote.first == size)
-        if total == 0:
+            below[vote.interval] += vote.weight
+        if _accumulate(below) == 0:
             out.flags[row] |= ZERO_WEIGHT
             for neighbor in nearest[i]:
-                steps[votes[neighbor].first] += 1
-                steps[votes[neighbor].past] -= 1
-                total += 1
-                off_grid += votes[neighbor].first == size
-        running = 0
+                below[votes[neighbor].interval] += 1
+            _accumulate(below)
         for cell in range(size):
-            running += steps[cell]
-            shares[cell] = running * factor[cell]
-        store_density(shares, cumulative, total, off_grid, first, dz, row, out)
+            shares[cell] = (below[windows[1, cell]] - below[windows[0, cell]]) * factor[cell]
+        off_grid = below[windows[0, 0]] + (below[-1] - below[windows[1, -1]])
+        store_density(shares, cumulative, below[-1], off_grid, first, dz, row, out)
+
+
+@helper
+def _accumulate(values: np.ndarray) -> int:
+    total = 0
+    for i in range(len(values)):
+        total += values[i]
+        values[i] = total
+    return total
+
+
+@helper
+def expect_row(out: Estimates, rows: np.ndarray, i: int) -> None:
+    """Start fetching a row that comes soon. Tile order scatters the rows over far more memory than any cache."""
+    row = rows[min(i + _ROWS_AHEAD, len(rows) - 1)]
+    for cell in range(0, out.pofz.shape[1] + LANES - 1, LANES):
+        prefetch(out.pofz, row * out.pofz.shape[1] + cell)
+    prefetch(out.z_phot, row)
+    prefetch(out.z_err, row)
+    prefetch(out.window_scale, row)
 
 
 @helper
@@ -139,16 +170,19 @@ def store_density(
     out.window_scale[row] = running * dz / total
     scale = 1 / (running * dz) if running > 0 else 0.0
     density = out.pofz[row]
+    low = middle = high = 0
     for cell in range(len(shares)):
         density[cell] = shares[cell] * scale
-    out.z_phot[row] = first + dz * _quantile(shares, cumulative, 0.5)
-    out.z_err[row] = dz * (_quantile(shares, cumulative, 0.84) - _quantile(shares, cumulative, 0.16)) / 2
+        low += cumulative[cell] < 0.16 * running
+        middle += cumulative[cell] < 0.5 * running
+        high += cumulative[cell] < 0.84 * running
+    out.z_phot[row] = first + dz * _quantile(shares, cumulative, middle, 0.5)
+    out.z_err[row] = (
+        dz * (_quantile(shares, cumulative, high, 0.84) - _quantile(shares, cumulative, low, 0.16)) / 2
+    )
 
 
 @helper
-def _quantile(shares: np.ndarray, cumulative: np.ndarray, level: float) -> float:
-    """Return a quantile in steps from the first centre; NaN if there is no weight."""
-    target, cell = level * cumulative[-1], 0
-    for i in range(len(shares)):
-        cell += cumulative[i] < target
-    return cell + 0.5 - (cumulative[cell] - target) / shares[cell]
+def _quantile(shares: np.ndarray, cumulative: np.ndarray, cell: int, level: float) -> float:
+    """Return a quantile that lies in a cell, in steps from the first centre; NaN if there is no weight."""
+    return cell + 0.5 - (cumulative[cell] - level * cumulative[-1]) / shares[cell]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pzcatalog.neighbors.backends import new_index
 from pzcatalog.neighbors.index import Index, as_points
+from pzcatalog.neighbors.tiles import tile_order
 from pzcatalog.neighbors.tree import Tree
 
 _CACHED_POINTS = 4_000_000  # bounds the memory of the indexes kept for galaxies that lack bands
@@ -29,6 +30,14 @@ class Group(NamedTuple):
     rows: np.ndarray
     bands: tuple[int, ...]
     magnitudes: np.ndarray  # in those bands alone
+
+
+class Located(NamedTuple):
+    """Galaxies that were observed in the same bands, as observables in tile order."""
+
+    rows: np.ndarray
+    bands: tuple[int, ...]
+    points: np.ndarray
 
 
 def magnitude_and_colors(magnitudes: np.ndarray, reference: int) -> np.ndarray:
@@ -69,6 +78,15 @@ class Space:
             return as_points(magnitudes)
         reference = int(np.abs(np.array(bands or self.all_bands) - self.metric.reference).argmin())
         return as_points(magnitude_and_colors(magnitudes.astype(np.float64), reference))
+
+    def locate(self, magnitudes: np.ndarray) -> list[Located]:
+        """Group and tile galaxies once, for any number of searches."""
+        located = []
+        for rows, bands, observed in by_observed_bands(magnitudes):
+            points = self.observables(observed, bands)
+            order = tile_order(points)
+            located.append(Located(rows.take(order), bands, points.take(order, axis=0)))
+        return located
 
     def _new_index(self, bands: tuple[int, ...], tree: Tree | None = None) -> Index:
         points = self.observables(self.magnitudes[:, bands], bands)

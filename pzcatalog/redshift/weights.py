@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pzcatalog.redshift.space import Space, by_observed_bands
+from pzcatalog.redshift.space import Located, Space
 
 RECOVERY_NEIGHBORS = 5
 
@@ -33,14 +33,12 @@ def training_weights(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray
     return weights_from_counts(photometric_counts(space, magnitudes, k), training_counts(space, k))
 
 
-def recoverable(space: Space, magnitudes: np.ndarray) -> np.ndarray:
+def recoverable(space: Space, magnitudes: np.ndarray, located: list[Located] | None = None) -> np.ndarray:
     """Return which galaxies lie in at least one training ball at k = 5, in the bands that they have."""
     inside = np.empty(len(magnitudes), bool)
-    for rows, bands, observed in by_observed_bands(magnitudes):
+    for rows, bands, points in space.locate(magnitudes) if located is None else located:
         index = space.index(bands)
-        inside[rows] = index.scan(
-            index.ball_radii(RECOVERY_NEIGHBORS), space.observables(observed, bands)
-        ).covered
+        inside[rows] = index.scan(index.ball_radii(RECOVERY_NEIGHBORS), points, tiled=True).covered
     return inside
 
 

@@ -76,9 +76,9 @@ def photometry_match(facts: Facts) -> Figure:
             ax.stairs(curves[1], edges, color=RED, label="training set")
             ax.stairs(curves[2], edges, color=BLUE, linewidth=1.2, label="weighted training set")
             ax.set(xlabel=name, xlim=occupied(edges, *curves, tail=0.003), yticks=[])
-            ax.locator_params(axis="x", nbins=4)
+            ax.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
             ax.spines["left"].set_visible(False)
-        axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+        axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", handlelength=1, fontsize=8)
         axes[-1].set_axis_off()
     return figure
 

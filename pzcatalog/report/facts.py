@@ -145,9 +145,14 @@ class Facts:
     def _coverage(self, share: float) -> str:
         if not share:
             return "Every galaxy lies inside the training set's coverage."
-        lost = self.photometry["magnitudes"][1, self.model.reference].cumsum()
-        edge = MAGNITUDE_EDGES[np.searchsorted(lost, lost[-1] / 3)]
-        where = f", mostly at {self.band} > {edge:.1f}" if lost[-1] else ""
+        below = np.append(0, self.photometry["magnitudes"][1, self.model.reference].cumsum())
+        ends = np.searchsorted(below, below + 0.6 * below[-1])  # of the range from each edge that holds most
+        start = np.argmin(np.where(ends < len(below), ends - np.arange(len(below)), len(below)))
+        where = (
+            f", mostly at {MAGNITUDE_EDGES[start]:.1f} < {self.band} < {MAGNITUDE_EDGES[ends[start]]:.1f}"
+            if below[-1]
+            else ""
+        )
         return f"{percent(share)} of galaxies lie outside the training set's coverage{where} (flag 1)."
 
 

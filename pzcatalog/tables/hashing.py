@@ -13,8 +13,8 @@ def hash_column(column: pa.Array, start: np.ndarray | int = 0) -> np.ndarray:
         cells = column.fill_null("").cast(pa.large_binary()).to_pylist()
         bits = np.fromiter(map(xxhash.xxh3_64_intdigest, cells), np.uint64, len(cells))
     else:
-        values = column.fill_null(111).to_numpy()
-        bits = values.view(f"u{values.itemsize}").astype(np.uint64, copy=False)
+        values = (column.fill_null(111) if column.null_count else column).to_numpy()
+        bits = values.view(f"u{values.itemsize}")
     return _mix(bits ^ np.asarray(start, np.uint64))
 
 

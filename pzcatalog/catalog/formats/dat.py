@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from pzcatalog.catalog.digits import angle_cells, fixed_cells
 from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import CORE_COLUMNS, Blocks, Contents, pofz_of, regrouped, safe_name
-from pzcatalog.catalog.text import RowFormatter, as_cells, fixed_cells, from_cells, split_rows
+from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 from pzcatalog.redshift.flags import MEANINGS
 
-REDSHIFT_DECIMALS = 5
-_READ_BYTES = 4 << 20
+_REDSHIFT_DECIMALS = 5
+_READ_BYTES = 2 << 20
 
 
 def header(contents: Contents) -> str:
@@ -26,18 +27,25 @@ def header(contents: Contents) -> str:
     )
 
 
+def position_cells(block: pa.RecordBatch) -> list[pa.Array]:
+    """Return id, RA and Dec as text."""
+    return [as_cells(block["id"]), *(angle_cells(block[name].to_numpy()) for name in ("ra", "dec"))]
+
+
+def redshift_cells(block: pa.RecordBatch) -> list[pa.Array]:
+    """Return z_phot and z_err as text."""
+    return [fixed_cells(block[name].to_numpy(), _REDSHIFT_DECIMALS) for name in ("z_phot", "z_err")]
+
+
 def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     """Write one slice."""
     formatter = RowFormatter()
     with atomic_file(path) as file:
         file.write(header(contents).encode())
         for block in regrouped(blocks(), 2 * contents.block_rows):
-            position = [as_cells(block[name]) for name in ("id", "ra", "dec")]
-            redshift = [
-                fixed_cells(block[name].to_numpy(), REDSHIFT_DECIMALS) for name in ("z_phot", "z_err")
-            ]
+            before = [*position_cells(block), *redshift_cells(block), as_cells(block["flags"])]
             extras = [as_cells(block[name]) for name in contents.extras]
-            file.write(formatter([*position, *redshift, as_cells(block["flags"])], pofz_of(block), extras))
+            file.write(formatter(before, pofz_of(block), extras))
     return file.checksum
 
 

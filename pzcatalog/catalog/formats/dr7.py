@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
-from pzcatalog.catalog.formats.dat import REDSHIFT_DECIMALS, whole_lines
-from pzcatalog.catalog.text import RowFormatter, as_cells, fixed_cells, from_cells, split_rows
+from pzcatalog.catalog.formats.dat import position_cells, whole_lines
+from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 
 GRID_POINTS = 100
 SHARE_DECIMALS = 6
@@ -29,7 +29,7 @@ def write(path: Path, contents: Contents, blocks: Blocks) -> str:
             ]
             faint = pa.array((block["_magnitude"].to_numpy() > _FAINT).astype(np.int8))
             before = [*map(as_cells, _fields(block)), *redshift, *redshift, as_cells(faint)]
-            before += [as_cells(block[name]) for name in ("id", "ra", "dec")]
+            before += position_cells(block)
             file.write(formatter(before, pofz_of(block) * block["_window_scale"].to_numpy()[:, None]))
     return file.checksum
 

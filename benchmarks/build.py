@@ -1,0 +1,249 @@
+"""Time a whole `pzcatalog build` of a mock against plain SciPy, then verify it and check it against SciPy."""
+
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.dataset
+import pyarrow.parquet as pq
+
+import pzcatalog
+from benchmarks import plain_scipy
+from benchmarks.common import load_baseline, magnitudes_of, save_text, timed, use_cores
+
+SDSS_GALAXIES = 78_135_961
+SLICES = 240
+CHECKED_ROWS, CHECKED_BALLS = 10_000, 300
+COMMAND = [sys.executable, "-m", "pzcatalog"]
+
+
+class Run(NamedTuple):
+    """A finished command."""
+
+    seconds: float
+    client_bytes: int
+    worker_bytes: int
+
+
+def run(arguments: list[object], cores: int) -> Run:
+    """Run pzcatalog on some cores, watching the resident memory of it and its workers."""
+    started, peaks = time.perf_counter(), {}
+    process = psutil.Popen(
+        [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, preexec_fn=lambda: use_cores(cores)
+    )
+    while process.poll() is None:
+        with suppress(psutil.Error, OSError):
+            for each in (process, *process.children(recursive=True)):
+                peaks[each.pid] = max(peaks.get(each.pid, 0), peak_memory(each))
+        time.sleep(0.2)
+    if process.returncode:
+        sys.exit(f"pzcatalog {arguments[0]} failed.")
+    return Run(time.perf_counter() - started, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
+
+
+def peak_memory(process: psutil.Process) -> int:
+    """Return the kernel's own high-water mark where there is one, so that no short peak is missed."""
+    status = Path(f"/proc/{process.pid}/status")
+    marks = (
+        [line.split()[1] for line in status.read_text().splitlines() if line.startswith("VmHWM")]
+        if status.exists()
+        else []
+    )
+    return int(marks[0]) * 1024 if marks else process.memory_info().rss
+
+
+def make_input(folder: Path, galaxies: int, shape: str) -> tuple[Path, Path]:
+    """Return the training set and the photometry, making them unless an earlier run has."""
+    mock = folder / f"mock-{galaxies}"
+    if not (mock / "training.parquet").exists():
+        subprocess.run(
+            [*COMMAND, "mock", f"--galaxies={galaxies}", f"--output={mock}", "--training-scale=1"], check=True
+        )
+    if shape == "files":
+        return mock / "training.parquet", mock / "photometry"
+    parts, single = sorted((mock / "photometry").iterdir()), mock / f"{shape}.parquet"
+    if not single.exists():
+        with pq.ParquetWriter(single, pq.read_schema(parts[0]), use_dictionary=False) as writer:
+            for table in map(pq.read_table, parts):
+                ra = table["ra"].to_numpy()
+                writer.write_table(
+                    table.set_column(1, "ra", pa.array(ra / SLICES)) if shape == "one-slice" else table
+                )
+    return mock / "training.parquet", single
+
+
+class Baseline:
+    """SciPy's steps, timed on sample slices and scaled to the whole catalog."""
+
+    def __init__(self, steps: ModuleType, training: Path, photometry: Path, galaxies: int) -> None:
+        self.steps, self.galaxies, self.slice_seconds = steps, galaxies, []
+        spectra = pq.read_table(training)
+        self.points, self.redshift = (
+            steps.observables(magnitudes_of(spectra)),
+            spectra["redshift"].to_numpy().astype(float),
+        )
+        self.radii_seconds, (self.radii, self.n_training) = timed(steps.balls, self.points, 100)
+        self.photometry = pyarrow.dataset.dataset(photometry)
+
+    def time_a_slice(self, scratch: Path) -> None:
+        """Count, estimate and write one slice of the mean size. Reading and partitioning are not charged."""
+        size = max(self.galaxies // SLICES, 1)
+        queries = self.steps.observables(
+            magnitudes_of(self.photometry.head(size, batch_readahead=0, fragment_readahead=0))
+        )
+        count, counts = timed(plain_scipy.count_in_balls, self.points, self.radii, queries)
+        estimate, pofz = timed(self.pofz, counts / self.n_training, queries)
+        self.slice_seconds.append(
+            np.array([count, estimate, timed(save_text, scratch, pofz)[0]]) * self.galaxies / size
+        )
+        scratch.unlink()
+
+    def pofz(self, weight: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        """Return p(z)."""
+        return self.steps.density(self.steps.window_fractions(self.points, self.redshift, weight, queries))
+
+    @property
+    def seconds(self) -> float:
+        """The whole catalog on one core."""
+        return self.radii_seconds + float(np.mean(self.slice_seconds, axis=0).sum())
+
+    def check(self, output: Path) -> float:
+        """Recount some balls over the whole catalog, and return the largest error in some random rows' p(z)."""
+        rng, weights = np.random.default_rng(0), pq.read_table(output / "weights.parquet")
+        balls = rng.choice(len(self.points), CHECKED_BALLS, replace=False, p=weights["weight"].to_numpy())
+        rows = np.sort(rng.choice(self.galaxies, min(CHECKED_ROWS, self.galaxies), replace=False))
+        counts, chosen, start = 0, [], 0
+        for batch in self.photometry.to_batches(batch_readahead=0, fragment_readahead=0):
+            counts += plain_scipy.count_in_balls(
+                self.points[balls], self.radii[balls], self.steps.observables(magnitudes_of(batch))
+            )
+            chosen.append(batch.take(rows[(rows >= start) & (rows < start + len(batch))] - start))
+            start += len(batch)
+        np.testing.assert_array_equal(weights["n_photometric"].to_numpy()[balls], counts)
+        np.testing.assert_array_equal(weights["n_training"], self.n_training)
+        sample = pa.Table.from_batches(chosen)
+        found = pzcatalog.open_catalog(output).select(ids=sample["id"].to_pylist())
+        order = np.argsort(found.table["id"].to_numpy())
+        np.testing.assert_array_equal(found.table["id"].to_numpy()[order], sample["id"])
+        expected = self.pofz(weights["weight"].to_numpy(), self.steps.observables(magnitudes_of(sample)))
+        np.testing.assert_allclose(found.pofz[order], np.nan_to_num(expected), atol=6e-5)
+        return float(np.abs(found.pofz[order] - np.nan_to_num(expected)).max())
+
+
+def measure(options: argparse.Namespace, folder: Path) -> None:
+    """Make the input, and print the figures for each number of workers."""
+    galaxies, output = options.galaxies, folder / "catalog"
+    training, photometry = make_input(folder, galaxies, options.shape)
+    small = make_input(folder, 1000, "files")
+    run(
+        [
+            "build",
+            "--training",
+            small[0],
+            "--photometry",
+            small[1],
+            "--output",
+            folder / "warm-up",
+            "--log=quiet",
+            "--overwrite",
+        ],
+        2,
+    )
+    baseline = (
+        None
+        if options.no_baseline
+        else Baseline(load_baseline(options.baseline), training, photometry, galaxies)
+    )
+    builds = []
+    for workers in options.workers:
+        shutil.rmtree(output, ignore_errors=True)
+        if baseline:
+            baseline.time_a_slice(folder / "slice.dat")
+        flags = ["--workers", workers, "--estimator", options.estimator, "--log=quiet"]
+        builds.append(
+            built := run(
+                ["build", "--training", training, "--photometry", photometry, "--output", output, *flags],
+                workers,
+            )
+        )
+        manifest = json.loads((output / "manifest.json").read_text())
+        print(
+            f"\n{galaxies:,} galaxies ({options.shape}, {options.estimator}) on {workers} cores: {built.seconds:.1f} s"
+        )
+        print("  " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in manifest["timings"].items()))
+        print(
+            f"  {galaxies / built.seconds / workers:,.0f} galaxies/s/core, {built.seconds * workers / galaxies * 1e6:.2f} µs each"
+        )
+        print(
+            f"  peak memory: client {built.client_bytes / 1e9:.2f} GB, worker {built.worker_bytes / 1e9:.2f} GB"
+        )
+        print(f"  written: {sum(entry['bytes'] for entry in manifest['files'].values()) / 1e9:.2f} GB")
+    if baseline:
+        baseline.time_a_slice(folder / "slice.dat")
+    verified = run(["verify", output, "--log=quiet"], options.workers[-1])
+    print(f"\nverify passed in {verified.seconds:.1f} s")
+    if baseline:
+        each = np.mean(baseline.slice_seconds, axis=0) / galaxies * 1e6
+        print(
+            f"baseline: {baseline.seconds:,.0f} s on one core; µs each: count {each[0]:.1f}, p(z) {each[1]:.1f}, text {each[2]:.1f}"
+        )
+        print(
+            "  its sample slices gave "
+            + ", ".join(f"{sum(seconds):,.0f} s" for seconds in baseline.slice_seconds)
+        )
+        for workers, built in zip(options.workers, builds, strict=True):
+            print(
+                f"ratio on {workers} cores, core for core: {baseline.seconds / (built.seconds * workers):.1f}"
+            )
+        print(
+            f"  with verify: {baseline.seconds / ((builds[-1].seconds + verified.seconds) * options.workers[-1]):.1f}"
+        )
+        if options.estimator == "weights":
+            print(
+                f"{CHECKED_BALLS} balls hold SciPy's counts; {CHECKED_ROWS:,} random p(z) are within {baseline.check(output):.1e} of its"
+            )
+    if len(builds) > 1:
+        print(
+            f"{options.workers[-1]} cores are {builds[0].seconds / builds[-1].seconds:.2f} times as fast as {options.workers[0]}"
+        )
+    for path in (output, folder / "warm-up"):
+        shutil.rmtree(path)
+
+
+def main() -> None:
+    """Parse the flags, and measure."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--galaxies", type=int, default=SDSS_GALAXIES // 10, help=f"SDSS has {SDSS_GALAXIES}")
+    parser.add_argument(
+        "--workers", type=int, nargs="+", default=[2], help="one build for each, on that many cores"
+    )
+    parser.add_argument(
+        "--shape",
+        choices=["files", "one-file", "one-slice"],
+        default="files",
+        help="one-slice is also one file",
+    )
+    parser.add_argument("--estimator", choices=["weights", "guided"], default="weights")
+    parser.add_argument(
+        "--folder", type=Path, help="keeps the mock for later runs; by default a temporary folder"
+    )
+    parser.add_argument("--baseline", type=Path, help="a file to use in place of plain_scipy.py")
+    parser.add_argument("--no-baseline", action="store_true")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        measure(options, options.folder or Path(temporary))
+
+
+if __name__ == "__main__":
+    main()
