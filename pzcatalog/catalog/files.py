@@ -80,6 +80,13 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def uncache(path: Path) -> None:
+    """Free the memory that reading a file took. Reusing it is faster than filling all the rest."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def stream_checksum(stream: Any) -> str:
     """Return the XXH3-128 of the rest of a stream, as `xxhsum -H2` prints it."""
     digest = xxhash.xxh3_128()

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from pzcatalog.catalog.files import checksum
+from pzcatalog.catalog.files import checksum, uncache
 from pzcatalog.catalog.formats import module_for
 from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
@@ -33,6 +33,7 @@ def find_problems(
         if path in slices:
             if problems != ["is missing"]:
                 problems += _check_slice(folder / path, manifest, *slices[path])
+                uncache(folder / path)
             advance(manifest.slices[slices[path][0]].rows)
         return [f"{path}: {problem}" for problem in problems]
 

@@ -18,10 +18,8 @@ FEWEST_GALAXIES = 100
 _FOLDS = 6
 _MOST_ROWS = 100_000  # that a network is trained on
 _TUNING_ROWS = 12_000
+_TAIL_WIDENING, _COMPANY = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
 _NEIGHBORS, _BANDWIDTHS, _STRETCHES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
-# The whole ensemble fits a training galaxy better than a new one, and the one network that left it
-# out fits it worse. A residual is measured from between the two.
-_OUT_OF_FOLD_SHARE = 0.5
 
 
 def fit_guide(
@@ -47,11 +45,15 @@ def fit_guide(
     ensemble, out_of_fold = each.mean(axis=0), each[fold, np.arange(len(fold))]
     spread = _fit_spread(np.column_stack([features, ensemble]), np.abs(target - out_of_fold), rows, seed)
     placed = place(center, spread, features, ensemble)
-    honest = placed._replace(
-        redshift=np.expm1(ensemble + np.float32(_OUT_OF_FOLD_SHARE) * (out_of_fold - ensemble))
-    )
+    # The whole ensemble fits a training galaxy better than a new one, and the one network that left it out
+    # fits it worse. Residuals are measured from between the two: nearer the second if the set is small.
+    out_of_fold_share = np.float32(np.clip(0.55 * (10_000 / galaxies) ** 0.3, 0.5, 1))
+    honest = placed._replace(redshift=np.expm1(ensemble + out_of_fold_share * (out_of_fold - ensemble)))
     residual = ((redshift - honest.redshift) / honest.error).astype(np.float32)
-    return Guide(center, spread, residual, _tune(honest, residual, redshift, weight, fold, seed))
+    width = _vote_widths(honest, residual, redshift, fold)
+    return Guide(
+        center, spread, residual, width, _tune(honest, residual, width, redshift, weight, fold, seed)
+    )
 
 
 def _rows_to_learn(weight: np.ndarray, seed: int) -> np.ndarray:
@@ -81,9 +83,29 @@ def _fit_spread(inputs: np.ndarray, miss: np.ndarray, rows: np.ndarray, seed: in
     return train_networks(inputs, target, [rows] * 3, recipe, seed)
 
 
+def _nearest_in_other_folds(points: np.ndarray, rows: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    most = min(max(_NEIGHBORS), *(np.count_nonzero(fold != f) for f in range(_FOLDS)))
+    nearest = np.empty((len(rows), most), np.int32)
+    for f in range(_FOLDS):
+        others, held = np.flatnonzero(fold != f), fold[rows] == f
+        nearest[held] = others[TiledIndex(points[others]).nearest(points[rows[held]], most)]
+    return nearest
+
+
+def _vote_widths(
+    placed: Placement, residual: np.ndarray, redshift: np.ndarray, fold: np.ndarray
+) -> np.ndarray:
+    """Spread the lonely votes of the tails, but not those that others near them make into a second peak."""
+    widening, far = _TAIL_WIDENING * np.abs(residual), np.flatnonzero(np.abs(residual) > 4)
+    gaps = np.abs(redshift[_nearest_in_other_folds(placed.points, far, fold)] - redshift[far, None])
+    widening[far] = np.minimum(widening[far], np.sort(gaps, axis=1)[:, _COMPANY] / placed.error[far])
+    return 1 + widening
+
+
 def _tune(
     placed: Placement,
     residual: np.ndarray,
+    width: np.ndarray,
     redshift: np.ndarray,
     weight: np.ndarray,
     fold: np.ndarray,
@@ -91,16 +113,12 @@ def _tune(
 ) -> np.ndarray:
     """Choose the neighbours and bandwidth by CDE loss, then the stretch that makes the PIT most uniform."""
     rows, row_weight = weighted_draw(weight, _TUNING_ROWS, seed)
-    most = min(max(_NEIGHBORS), *(np.count_nonzero(fold != f) for f in range(_FOLDS)))
-    nearest = np.empty((len(rows), most), np.int32)
-    for f in range(_FOLDS):
-        others, held = np.flatnonzero(fold != f), fold[rows] == f
-        nearest[held] = others[TiledIndex(placed.points[others]).nearest(placed.points[rows[held]], most)]
+    nearest = _nearest_in_other_folds(placed.points, rows, fold)
     top = float(np.quantile(redshift, 0.999)) + 0.1
     grid, truth = Grid(0, top, int(np.clip(top / 0.005, 100, 500))), redshift[rows]
 
     def pofz(k: int, bandwidth: float, stretch: float) -> np.ndarray:
-        out, votes = empty_estimates(len(rows), grid), ballots(redshift, residual, bandwidth, stretch)
+        out, votes = empty_estimates(len(rows), grid), ballots(redshift, residual, bandwidth * width, stretch)
         count_votes(
             votes, np.ascontiguousarray(nearest[:, :k]), placed.redshift[rows], placed.error[rows],
             np.arange(len(rows)), np.ones(grid.size), float(grid.first), grid.dz, out,
@@ -113,5 +131,5 @@ def _tune(
     def miscalibration(stretch: float) -> float:
         return (uniformity_gaps(pit_values(pofz(k, bandwidth, stretch), grid, truth), row_weight) ** 2).mean()
 
-    k, bandwidth = min(product(sorted({min(k, most) for k in _NEIGHBORS}), _BANDWIDTHS), key=loss)
+    k, bandwidth = min(product(sorted({min(k, nearest.shape[1]) for k in _NEIGHBORS}), _BANDWIDTHS), key=loss)
     return np.array([k, bandwidth, min(_STRETCHES, key=miscalibration)])

@@ -33,7 +33,6 @@ from pzcatalog.redshift.space import Located, Space
 
 _MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
 _OTHER_PEAK = 5.0  # the u at which a vote is half shifted
-_TAIL_WIDENING = 0.2  # votes in the sparse tails are spread further
 _LOG_RANGE = (-0.5, 4.0)  # of log(1 + f), should a network extrapolate wildly
 
 
@@ -43,6 +42,7 @@ class Guide(NamedTuple):
     center: Network  # gives log(1 + f)
     spread: Network  # gives log(s / (1 + f)), from the same inputs and log(1 + f)
     residual: np.ndarray  # u
+    width: np.ndarray  # of its vote, in bandwidths
     tuning: np.ndarray  # neighbours, bandwidth in units of s, and a stretch of u
 
 
@@ -67,10 +67,9 @@ def place(
     return Placement(points, np.expm1(log_redshift), np.exp(log_redshift + log_error))
 
 
-def ballots(redshift: np.ndarray, residual: np.ndarray, bandwidth: float, stretch: float) -> np.ndarray:
+def ballots(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, stretch: float) -> np.ndarray:
     """Return each training galaxy's (a, b, c, d): it votes at a + b f + c s, with half-width d s."""
     shifted = 1 / (1 + (residual / _OTHER_PEAK) ** 4)
-    width = bandwidth * (1 + _TAIL_WIDENING * np.abs(residual))
     return np.column_stack([(1 - shifted) * redshift, shifted, shifted * stretch * residual, width]).astype(
         np.float32
     )
@@ -85,7 +84,10 @@ class GuidedEstimator:
         self.guide, self.space, self.grid = guide, space, grid
         self._factor = np.ones(grid.size) if factor is None else factor
         neighbors, bandwidth, stretch = guide.tuning
-        self.k, self._ballots = int(neighbors), ballots(redshift, guide.residual, bandwidth, stretch)
+        self.k, self._ballots = (
+            int(neighbors),
+            ballots(redshift, guide.residual, bandwidth * guide.width, stretch),
+        )
         self.index = new_index(
             self.place(space.magnitudes).points, space.metric.search, space.metric.seed, self.k
         )

@@ -127,6 +127,9 @@ class Cut:
             isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in node.comparators[:-1]
         ):
             raise TypeError  # "a > 1 & b < 2" binds as a > (1 & b) < 2, which nobody means
+        for test, side in zip(node.ops, node.comparators, strict=True):
+            if isinstance(test, ast.In | ast.NotIn) and isinstance(side, ast.Name):
+                raise TypeError  # the answer would depend on which rows share a batch
         has_text = any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
         sides = [value(side, has_text) for side in (node.left, *node.comparators)]
         tests = (_OPERATIONS[type(op)](a, b) for op, a, b in zip(node.ops, sides, sides[1:], strict=False))

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
-from pzcatalog.catalog.formats.dat import position_cells, whole_lines
+from pzcatalog.catalog.formats.dat import position_cells, redshift_cells, whole_lines
 from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 
 GRID_POINTS = 100
@@ -24,9 +24,7 @@ def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     formatter = RowFormatter(SHARE_DECIMALS)
     with atomic_file(path) as file:
         for block in regrouped(blocks(), contents.block_rows):
-            redshift = [
-                fixed_cells(block[name].to_numpy(), REDSHIFT_DECIMALS) for name in ("z_phot", "z_err")
-            ]
+            redshift = redshift_cells(block)
             faint = pa.array((block["_magnitude"].to_numpy() > _FAINT).astype(np.int8))
             before = [*map(as_cells, _fields(block)), *redshift, *redshift, as_cells(faint)]
             before += position_cells(block)

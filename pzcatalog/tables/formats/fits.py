@@ -46,7 +46,8 @@ class FitsFile(TableFile):
             self._stored = hdu.columns.names
             for column in hdu.columns:
                 if not set("PQ") & set(column.format):  # the heap of variable-length arrays is not read
-                    flat = flat_names(column.name, hdu.data[column.name].shape[1:])
+                    is_ascii = isinstance(hdu, fits.TableHDU)
+                    flat = flat_names(column.name, () if is_ascii else hdu.data[column.name].shape[1:])
                     self.names += flat
                     self.units |= dict.fromkeys(flat, column.unit) if column.unit else {}
 

@@ -1,0 +1,67 @@
+# One build on a cluster that lasts as long as it does. The operator sets DASK_SCHEDULER_ADDRESS.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: pzcatalog
+spec:
+  job:
+    spec:
+      restartPolicy: OnFailure  # a rerun resumes
+      securityContext: &user
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        fsGroup: 1000
+      containers:
+        - name: build
+          image: &image pzcatalog:1.0.0
+          command: [sh, -c]
+          args:
+            - >-
+              exec pzcatalog build /etc/pzcatalog/build.toml --output /data/catalog
+              --scheduler "$DASK_SCHEDULER_ADDRESS" --worker-timeout 900
+          resources: &resources
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {memory: 2Gi}
+          volumeMounts: &mounts
+            - {name: data, mountPath: /data}
+            - {name: settings, mountPath: /etc/pzcatalog}
+      volumes: &volumes
+        - name: data
+          persistentVolumeClaim: {claimName: pzcatalog}
+        - name: settings
+          configMap: {name: pzcatalog}
+  cluster:
+    spec:
+      worker:
+        replicas: 16
+        spec:
+          securityContext: *user
+          containers:
+            - name: worker
+              image: *image
+              command: [dask, worker, --nthreads, "1", --memory-limit, "0", --no-dashboard]
+              resources: *resources
+              volumeMounts: *mounts
+          volumes: *volumes
+      scheduler:
+        spec:
+          securityContext: *user
+          containers:
+            - name: scheduler
+              image: *image
+              command: [dask, scheduler]
+              ports:
+                - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+              readinessProbe:
+                httpGet: {port: http-dashboard, path: /health}
+              resources: *resources
+        service:
+          type: ClusterIP
+          selector:
+            dask.org/cluster-name: pzcatalog
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}

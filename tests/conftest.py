@@ -1,0 +1,94 @@
+import os
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import survey
+
+from pzcatalog.pipeline.build import run_build
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.settings import load_settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("PZCATALOG_TEST_DATA"):
+        pytest.skip("PZCATALOG_TEST_DATA does not name the folder of public test data")
+    return Path(os.environ["PZCATALOG_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def beside_data(data):
+    """Load a script that lies beside the test data: reference.py or score.py."""
+
+    def load(name):
+        if not (data.parent / name).exists():
+            pytest.skip(f"{name} is not beside the test data")
+        return SimpleNamespace(**runpy.run_path(str(data.parent / name)))
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def client():
+    from distributed import Client
+
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    options = {
+        "protocol": "tcp://",
+        "silence_logs": False,
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=2, set_as_default=False, **loopback, **options
+    ) as shared:
+        yield shared
+
+
+@pytest.fixture(scope="session")
+def tables(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tables")
+    training, photometry = survey(400, 1), survey(900, 2, faint=0.5)
+    training.to_csv(folder / "training.csv", index=False)
+    photometry.drop(columns="redshift").to_csv(folder / "photometry.csv", index=False)
+    paths = {"training": folder / "training.csv", "photometry": folder / "photometry.csv"}
+    flags = [f"--{name}={path}" for name, path in paths.items()]
+    return SimpleNamespace(training=training, photometry=photometry, paths=paths, flags=flags)
+
+
+@pytest.fixture(scope="session")
+def build(client, tables):
+    """Build on the shared cluster, without the report's seconds of drawing. Return the stages that ran."""
+
+    def run(output, **chosen):
+        for name in ("training", "photometry"):
+            if hasattr(chosen.get(name), "to_parquet"):
+                chosen[name].to_parquet(
+                    path := output.with_name(f"{output.name}-{name}.parquet"), row_group_size=250
+                )
+                chosen[name] = path
+        with Progress() as progress:
+            run_build(
+                load_settings(**tables.paths | chosen, output=output), progress, lambda *_: None, client
+            )
+        return progress
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def built(build, tmp_path_factory):
+    """A default catalog of `tables`. Copy it before changing it."""
+    build(output := tmp_path_factory.mktemp("built") / "catalog")
+    return output

@@ -1,0 +1,155 @@
+import json
+import threading
+
+import numpy as np
+import pytest
+from support import cli, survey
+
+import pzcatalog
+from pzcatalog.errors import GateError
+from pzcatalog.pipeline.batch import job_options
+from pzcatalog.pipeline.build import run_build
+from pzcatalog.pipeline.progress import Progress
+from pzcatalog.pipeline.release import release
+from pzcatalog.settings import load_settings
+
+
+@pytest.fixture
+def site(tables, client, tmp_path):
+    class Site:
+        root, config = tmp_path / "site", tmp_path / "build.toml"
+
+        def supply(self, photometry):
+            photometry.to_parquet(tmp_path / "photometry.parquet")
+
+        def release(self, photometry=None, force=False):
+            if photometry is not None:
+                self.supply(photometry)
+            progress = Progress()
+            return release(
+                load_settings(self.config),
+                progress,
+                lambda chosen: run_build(chosen, progress, lambda *_: None, client),
+                force,
+            )
+
+        def folders(self):
+            return sorted(path.name for path in (self.root / "releases").iterdir())
+
+        def galaxies(self):
+            return len(pzcatalog.open_catalog(self.root / "current"))
+
+        def metrics(self):
+            return dict(
+                line.split()
+                for line in (self.root / "metrics.prom").read_text().splitlines()
+                if line[0] != "#"
+            )
+
+    Site.config.write_text(
+        f'training = "{tables.paths["training"]}"\nphotometry = "photometry.parquet"\noutput = "site"\nkeep = 2\n'
+    )
+    return Site()
+
+
+def test_the_command_releases_once_and_then_finds_nothing_changed(site):
+    site.supply(survey(800, 2))
+    lines = [json.loads(line) for line in cli("release", site.config, "--log", "json").splitlines()]
+    assert lines[-1]["message"].startswith("Released") and any(
+        line.get("stage") == "verify" for line in lines
+    )
+    assert (
+        site.metrics()['pzcatalog_last_run_outcome{outcome="released"}'] == "1"
+        and site.metrics()["pzcatalog_current_galaxies"] == "800"
+    )
+    assert cli("release", site.config).startswith("Nothing has changed") and len(site.folders()) == 1
+    assert site.metrics()['pzcatalog_last_run_outcome{outcome="unchanged"}'] == "1" and "current" in cli(
+        "status", site.root
+    )
+
+
+def test_a_reader_sees_a_whole_catalog_at_every_moment(site):
+    site.release(survey(800, 2))
+    seen, done = [], threading.Event()
+
+    def read():
+        while not done.is_set():
+            try:
+                folder = (site.root / "current").resolve(strict=True)
+                manifest = json.loads((folder / "manifest.json").read_text())
+                whole = all(
+                    (folder / name).stat().st_size == entry["bytes"]
+                    for name, entry in manifest["files"].items()
+                )
+                seen.append(whole and manifest["rows"]["photometry"]["used"])
+            except OSError:
+                seen.append(False)
+            done.wait(0.002)
+
+    (reader := threading.Thread(target=read)).start()
+    try:
+        site.release(survey(801, 2))
+        done.wait(0.2)
+    finally:
+        done.set()
+        reader.join()
+    assert list(dict.fromkeys(seen)) == [800, 801]
+
+
+def test_each_failed_gate_leaves_current_unchanged(site):
+    site.release(good := survey(800, 2))
+    spoiled = {
+        "rejected": good.assign(ra=good["ra"].mask(np.arange(800) < 20)),
+        "recoverable": good.assign(u=good["u"] + 3 * (np.arange(800) < 500)),
+        "shifted": good.query("redshift > 0.25"),
+    }
+    for gate, photometry in spoiled.items():
+        with pytest.raises(GateError, match=gate):
+            site.release(photometry)
+        assert site.galaxies() == 800 and len(site.folders()) == 2
+    assert "max_nz_shift" in cli("release", site.config, code=3)
+    assert site.metrics()['pzcatalog_last_run_outcome{outcome="gate_failed"}'] == "1"
+    site.release(force=True)
+    assert site.galaxies() == len(spoiled["shifted"])
+
+
+def test_pruning_keeps_the_last_releases_and_all_that_it_did_not_make_and_rollback_holds(site):
+    (foreign := site.root / "releases/20000101T000000Z-deadbeef").mkdir(parents=True)
+    for size in (800, 801, 802):
+        site.release(survey(size, 2))
+    assert foreign.is_dir() and len(site.folders()) == 3
+    cli("release", site.config, "--rollback")
+    assert site.galaxies() == 801
+    assert "rolled back" in site.release() and site.galaxies() == 801
+    assert "no earlier release" in cli("release", site.config, "--rollback", code=2)
+
+
+@pytest.mark.parametrize(
+    ("system", "walltime", "lifetime"),
+    [
+        ("slurm", "01:00:00", "3060s"),
+        ("slurm", "1-00:00:00", "73440s"),
+        ("slurm", "20", "1020s"),
+        ("lsf", "2:00", "6120s"),
+        ("pbs", "10:00", "510s"),
+    ],
+)
+def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime, tmp_path):
+    options = job_options(load_settings(cluster=system, jobqueue=f"cores=4,walltime={walltime}"), tmp_path)
+    assert options["worker_extra_args"][:2] == ["--lifetime", lifetime] and options["processes"] == 4
+
+
+@pytest.mark.parametrize(
+    ("system", "kind"),
+    [("slurm", "SLURM"), ("pbs", "PBS"), ("sge", "SGE"), ("lsf", "LSF"), ("htcondor", "HTCondor")],
+)
+def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, kind, tmp_path):
+    import dask_jobqueue
+
+    local = {"scheduler_options": {"host": "127.0.0.1", "dashboard": False}} | (
+        {"use_stdin": True} if system == "lsf" else {}
+    )
+    with getattr(dask_jobqueue, f"{kind}Cluster")(
+        **job_options(load_settings(cluster=system, jobqueue=local), tmp_path), security=True
+    ) as cluster:
+        assert "tls://127.0.0.1" in cluster.job_script() and "--tls-key" in cluster.job_script()

@@ -1,0 +1,80 @@
+#!/usr/bin/env bash
+# Start a one-node Slurm in namespaces of its own, and run deploy/slurm/ on it as an ordinary user would.
+# It needs root, and Debian's slurm-wlm, munge and iproute2. Usage: tests/slurm.sh VENV/bin
+set -euo pipefail
+if [ "${2:-}" != inside ]; then
+  if ! command -v slurmctld >/dev/null || ! command -v ip >/dev/null; then
+    echo "Install Slurm first: apt-get install slurm-wlm munge iproute2" >&2
+    exit 2
+  fi
+  # Everything that is started below ends with this process namespace.
+  exec unshare --net --uts --mount --pid --fork --mount-proc --kill-child "$0" "$(realpath "$1")" inside
+fi
+
+deploy=$(realpath "$(dirname "$0")/../deploy/slurm")
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+chmod 755 "$scratch"
+cd "$scratch"
+export PATH="$1:$PATH" SLURM_CONF="$scratch/slurm.conf"
+
+hostname localhost
+ip link set lo up
+ip address add 127.0.0.2/8 dev lo  # Slurm's name look-up wants an address other than 127.0.0.1
+mkdir state spool
+cat >slurm.conf <<CONF
+ClusterName=test
+SlurmctldHost=localhost(127.0.0.1)
+SlurmUser=root
+AuthType=auth/munge
+AuthInfo=socket=$scratch/munge.socket
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+JobAcctGatherType=jobacct_gather/none
+AccountingStorageType=accounting_storage/none
+MpiDefault=none
+SelectType=select/cons_tres
+SlurmdParameters=config_overrides
+StateSaveLocation=$scratch/state
+SlurmdSpoolDir=$scratch/spool
+SlurmctldPidFile=$scratch/slurmctld.pid
+SlurmdPidFile=$scratch/slurmd.pid
+SlurmctldLogFile=$scratch/slurmctld.log
+SlurmdLogFile=$scratch/slurmd.log
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=16 RealMemory=64000
+PartitionName=main Nodes=localhost Default=YES State=UP
+CONF
+mungekey --create --keyfile munge.key
+munged --force --key-file "$scratch/munge.key" --socket "$scratch/munge.socket" --pid-file "$scratch/munge.pid" \
+  --log-file "$scratch/munge.log" --seed-file "$scratch/munge.seed"
+slurmctld
+slurmd -N localhost
+
+await() {
+  for _ in $(seq 300); do
+    if "$@"; then return; fi
+    sleep 1
+  done
+  tail -n 30 ./*.log ./*.out >&2
+  return 1
+}
+node_is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
+await node_is_idle
+
+pzcatalog mock --galaxies 1000000 --training-scale 0.1 --output .
+pzcatalog build --training training.parquet --photometry photometry --output local --log quiet
+cp "$deploy"/* .
+small=(--workers 2 --jobqueue 'cores=1,memory=2GB,interface=lo,walltime=00:10:00')
+
+sbatch --wait build.sbatch build.toml "${small[@]}" || { cat ./*.out; exit 1; }
+cat pzcatalog-build-*.out
+pzcatalog verify catalog
+diff --recursive local/pofz catalog/pofz
+scontrol show job | grep -q 'JobName=pzcatalog$'
+echo "A build through dask-jobqueue has the bytes of a local one."
+
+sbatch recurring.sbatch build.toml --output site "${small[@]}"
+await test -e site/current
+diff --recursive local/pofz site/current/pofz
+squeue --noheader --name pzcatalog-release --states PENDING --format '%j waits for %r' | grep BeginTime
+echo "The recurring job released a catalog, and queued its next run."
