@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-check soak slurm benchmark
+.PHONY: demo test test-slow lint wheel-check soak slurm benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/pzcatalog demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -m slow
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -32,9 +32,7 @@ def load(name: str) -> tuple[str, str, pd.DataFrame, pd.DataFrame]:
     for part in ("training", "validation"):
         with h5py.File(data / f"test_dc2_{part}_9816.hdf5") as file:
             columns = {band: f"mag_{band}_lsst" for band in "ugrizy"} | {"redshift": "redshift"}
-            tables.append(
-                pd.DataFrame({name: file["photometry"][column][:] for name, column in columns.items()})
-            )
+            tables.append(pd.DataFrame({name: file["photometry"][column][:] for name, column in columns.items()}))
     return "ugrizy", "0:3:301", *tables
 
 
@@ -54,17 +52,13 @@ def main() -> None:
     for name in options.samples:
         bands, grid, training, test = load(name)
         training = (
-            training.sample(options.training_rows, random_state=options.seed)
-            if options.training_rows
-            else training
+            training.sample(options.training_rows, random_state=options.seed) if options.training_rows else training
         )
         photometry, results = test[list(bands)], {}
         for label in ("weights", "guided"):
             estimator = pzcatalog.Estimator(estimator=label, grid=grid, seed=options.seed)
             fitting, _ = timed(
-                lambda estimator=estimator, training=training, p=photometry: estimator.fit(
-                    training, photometry=p
-                )
+                lambda estimator=estimator, training=training, p=photometry: estimator.fit(training, photometry=p)
             )
             seconds, estimates = timed(estimator.predict, photometry, repeats=3)
             results[label] = estimates.pofz, f"{fitting:.0f}", seconds
@@ -74,25 +68,16 @@ def main() -> None:
         ]
         for label in peers.RAIL_ESTIMATORS if options.peers else ():
             total, found = timed(
-                peers.run_rail,
-                label,
-                bands,
-                filled[0],
-                training["redshift"].to_numpy(),
-                filled[1],
-                estimator.grid,
+                peers.run_rail, label, bands, filled[0], training["redshift"].to_numpy(), filled[1], estimator.grid
             )
             if found:
                 results[label] = found[0], f"{total - found[1]:.0f}", found[1]
         for label, (pofz, fitting, seconds) in results.items():
-            normalised = pofz / np.maximum(
-                pofz.sum(axis=1, keepdims=True) * np.diff(estimator.grid)[0], 1e-30
-            )
+            normalised = pofz / np.maximum(pofz.sum(axis=1, keepdims=True) * np.diff(estimator.grid)[0], 1e-30)
             scores = score(normalised, estimator.grid, test["redshift"].to_numpy())
             cells = [format(scores[key], spec) for key, spec in SCORES.items()]
             print(
-                f"| {name} | {label} | {' | '.join(cells)} | {fitting} | {seconds / len(test) * 1e6:.1f} |",
-                flush=True,
+                f"| {name} | {label} | {' | '.join(cells)} | {fitting} | {seconds / len(test) * 1e6:.1f} |", flush=True
             )
 
 

@@ -77,9 +77,7 @@ def make_input(folder: Path, galaxies: int, shape: str) -> tuple[Path, Path]:
         with pq.ParquetWriter(single, pq.read_schema(parts[0]), use_dictionary=False) as writer:
             for table in map(pq.read_table, parts):
                 ra = table["ra"].to_numpy()
-                writer.write_table(
-                    table.set_column(1, "ra", pa.array(ra / SLICES)) if shape == "one-slice" else table
-                )
+                writer.write_table(table.set_column(1, "ra", pa.array(ra / SLICES)) if shape == "one-slice" else table)
     return mock / "training.parquet", single
 
 
@@ -161,9 +159,7 @@ def measure(options: argparse.Namespace, folder: Path) -> None:
         2,
     )
     baseline = (
-        None
-        if options.no_baseline
-        else Baseline(load_baseline(options.baseline), training, photometry, galaxies)
+        None if options.no_baseline else Baseline(load_baseline(options.baseline), training, photometry, galaxies)
     )
     builds = []
     for workers in options.workers:
@@ -173,8 +169,7 @@ def measure(options: argparse.Namespace, folder: Path) -> None:
         flags = ["--workers", workers, "--estimator", options.estimator, "--log=quiet"]
         builds.append(
             built := run(
-                ["build", "--training", training, "--photometry", photometry, "--output", output, *flags],
-                workers,
+                ["build", "--training", training, "--photometry", photometry, "--output", output, *flags], workers
             )
         )
         manifest = json.loads((output / "manifest.json").read_text())
@@ -183,11 +178,10 @@ def measure(options: argparse.Namespace, folder: Path) -> None:
         )
         print("  " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in manifest["timings"].items()))
         print(
-            f"  {galaxies / built.seconds / workers:,.0f} galaxies/s/core, {built.seconds * workers / galaxies * 1e6:.2f} µs each"
+            f"  {galaxies / built.seconds / workers:,.0f} galaxies/s/core, "
+            f"{built.seconds * workers / galaxies * 1e6:.2f} µs each"
         )
-        print(
-            f"  peak memory: client {built.client_bytes / 1e9:.2f} GB, worker {built.worker_bytes / 1e9:.2f} GB"
-        )
+        print(f"  peak memory: client {built.client_bytes / 1e9:.2f} GB, worker {built.worker_bytes / 1e9:.2f} GB")
         print(f"  written: {sum(entry['bytes'] for entry in manifest['files'].values()) / 1e9:.2f} GB")
     if baseline:
         baseline.time_a_slice(folder / "slice.dat")
@@ -196,26 +190,24 @@ def measure(options: argparse.Namespace, folder: Path) -> None:
     if baseline:
         each = np.mean(baseline.slice_seconds, axis=0) / galaxies * 1e6
         print(
-            f"baseline: {baseline.seconds:,.0f} s on one core; µs each: count {each[0]:.1f}, p(z) {each[1]:.1f}, text {each[2]:.1f}"
+            f"baseline: {baseline.seconds:,.0f} s on one core; µs each: count {each[0]:.1f}, "
+            f"p(z) {each[1]:.1f}, text {each[2]:.1f}"
         )
-        print(
-            "  its sample slices gave "
-            + ", ".join(f"{sum(seconds):,.0f} s" for seconds in baseline.slice_seconds)
-        )
+        print("  its sample slices gave " + ", ".join(f"{sum(seconds):,.0f} s" for seconds in baseline.slice_seconds))
         for workers, built in zip(options.workers, builds, strict=True):
-            print(
-                f"ratio on {workers} cores, core for core: {baseline.seconds / (built.seconds * workers):.1f}"
-            )
+            print(f"ratio on {workers} cores, core for core: {baseline.seconds / (built.seconds * workers):.1f}")
         print(
             f"  with verify: {baseline.seconds / ((builds[-1].seconds + verified.seconds) * options.workers[-1]):.1f}"
         )
         if options.estimator == "weights":
             print(
-                f"{CHECKED_BALLS} balls hold SciPy's counts; {CHECKED_ROWS:,} random p(z) are within {baseline.check(output):.1e} of its"
+                f"{CHECKED_BALLS} balls hold SciPy's counts; {CHECKED_ROWS:,} random p(z) "
+                f"are within {baseline.check(output):.1e} of its"
             )
     if len(builds) > 1:
         print(
-            f"{options.workers[-1]} cores are {builds[0].seconds / builds[-1].seconds:.2f} times as fast as {options.workers[0]}"
+            f"{options.workers[-1]} cores are {builds[0].seconds / builds[-1].seconds:.2f} "
+            f"times as fast as {options.workers[0]}"
         )
     for path in (output, folder / "warm-up"):
         shutil.rmtree(path)
@@ -225,19 +217,12 @@ def main() -> None:
     """Parse the flags, and measure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--galaxies", type=int, default=SDSS_GALAXIES // 10, help=f"SDSS has {SDSS_GALAXIES}")
+    parser.add_argument("--workers", type=int, nargs="+", default=[2], help="one build for each, on that many cores")
     parser.add_argument(
-        "--workers", type=int, nargs="+", default=[2], help="one build for each, on that many cores"
-    )
-    parser.add_argument(
-        "--shape",
-        choices=["files", "one-file", "one-slice"],
-        default="files",
-        help="one-slice is also one file",
+        "--shape", choices=["files", "one-file", "one-slice"], default="files", help="one-slice is also one file"
     )
     parser.add_argument("--estimator", choices=["weights", "guided"], default="weights")
-    parser.add_argument(
-        "--folder", type=Path, help="keeps the mock for later runs; by default a temporary folder"
-    )
+    parser.add_argument("--folder", type=Path, help="keeps the mock for later runs; by default a temporary folder")
     parser.add_argument("--baseline", type=Path, help="a file to use in place of plain_scipy.py")
     parser.add_argument("--no-baseline", action="store_true")
     options = parser.parse_args()

@@ -26,9 +26,7 @@ def main() -> None:
     parser.add_argument("--galaxies", type=int, default=325_000)
     parser.add_argument("--training-scale", type=float, default=1.0)
     parser.add_argument("--baseline", type=Path, help="a file to use in place of plain_scipy.py")
-    parser.add_argument(
-        "--peers", action="store_true", help="also time pykdtree, scikit-learn and RAIL, if installed"
-    )
+    parser.add_argument("--peers", action="store_true", help="also time pykdtree, scikit-learn and RAIL, if installed")
     options = parser.parse_args()
     use_cores(1)
     baseline, size = load_baseline(options.baseline), options.galaxies
@@ -49,12 +47,8 @@ def main() -> None:
     ours_count, counts = timed(photometric_counts, space, photometry, K, repeats=3)
     plain_count, plain_counts = timed(plain_scipy.count_in_balls, points, radii, queries)
     weight = weights_from_counts(counts, n_training)
-    ours_pofz, estimates = timed(
-        WindowEstimator(space, redshift, weight, Grid(), K).estimate, photometry, repeats=3
-    )
-    plain_pofz, pofz = timed(
-        lambda: baseline.density(baseline.window_fractions(points, redshift, weight, queries))
-    )
+    ours_pofz, estimates = timed(WindowEstimator(space, redshift, weight, Grid(), K).estimate, photometry, repeats=3)
+    plain_pofz, pofz = timed(lambda: baseline.density(baseline.window_fractions(points, redshift, weight, queries)))
     columns = {name: galaxies[name].combine_chunks() for name in ("id", "ra", "dec")}
     columns |= {name: pa.array(getattr(estimates, name)) for name in ("z_phot", "z_err", "flags")}
     contents = Contents(Grid(), {name: str(column.type) for name, column in columns.items()})

@@ -13,11 +13,7 @@ K = 100
 def narrow_band_survey(size: int, bands: int, noise: float, seed: int) -> np.ndarray:
     """Return toy magnitudes: a brightness, a slope, and a 4000 Å break and an Hα line that move with redshift."""
     rng = np.random.default_rng(seed)
-    redshift, age, slope = (
-        rng.beta(2, 4, (size, 1)) * 1.5,
-        rng.random((size, 1)),
-        rng.normal(0, 0.3, (size, 1)),
-    )
+    redshift, age, slope = (rng.beta(2, 4, (size, 1)) * 1.5, rng.random((size, 1)), rng.normal(0, 0.3, (size, 1)))
     rest = np.linspace(3700, 9200, bands) / (1 + redshift)
     spectrum = (0.3 + age) / (1 + np.exp((rest - 4000) / 100)) - (2 * age + slope) * np.log(rest / 5500)
     spectrum -= 0.6 * (1 - age) * np.exp(-(((rest - 6563) / 80) ** 2))
@@ -35,16 +31,11 @@ def main() -> None:
     use_cores(1)
     for search in ("exact", "nndescent"):  # compile
         new_index(narrow_band_survey(2000, 5, 0.1, 0), search).nearest(narrow_band_survey(10, 5, 0.1, 0), K)
-    print(
-        "| Training rows | Bands | exact, µs | nndescent, µs | Its graph, s | Its recall |\n"
-        + "|---" * 6
-        + "|"
-    )
+    print("| Training rows | Bands | exact, µs | nndescent, µs | Its graph, s | Its recall |\n" + "|---" * 6 + "|")
     for rows in options.training_rows:
         for bands in options.bands:
             training, queries = (
-                narrow_band_survey(n, bands, options.noise, seed)
-                for seed, n in enumerate((rows, options.galaxies))
+                narrow_band_survey(n, bands, options.noise, seed) for seed, n in enumerate((rows, options.galaxies))
             )
             exact, descent = (new_index(training, search) for search in ("exact", "nndescent"))
             graph, _ = timed(descent.nearest, queries[:1], K)
@@ -53,7 +44,10 @@ def main() -> None:
                 for index in (exact, descent)
             ]
             print(
-                f"| {rows:,} | {bands} | {each[0]:.1f} | {each[1]:.0f} | {graph:.0f} | {recall(descent, queries[:1000], K):.3f} |",
+                (
+                    f"| {rows:,} | {bands} | {each[0]:.1f} | {each[1]:.0f} | {graph:.0f} "
+                    f"| {recall(descent, queries[:1000], K):.3f} |"
+                ),
                 flush=True,
             )
 

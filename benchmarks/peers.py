@@ -53,12 +53,7 @@ def run_rail(
     except ImportError:
         return None
     errors = [f"error_{band}" for band in bands]
-    shared = {
-        "bands": list(bands),
-        "ref_band": "r",
-        "mag_limits": dict.fromkeys(bands, 30.0),
-        "hdf5_groupname": "",
-    }
+    shared = {"bands": list(bands), "ref_band": "r", "mag_limits": dict.fromkeys(bands, 30.0), "hdf5_groupname": ""}
     shared |= {"zmin": grid[0], "zmax": grid[-1], "nzbins": len(grid), "chunk_size": len(photometry)}
     shared |= {"err_bands": errors} if name == "FlexZBoost" else {}
 
@@ -67,14 +62,8 @@ def run_rail(
             error: np.full(len(magnitudes), 0.01) for error in errors
         }
 
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(folder),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        inform = getattr(algorithms, informer).make_stage(
-            name="inform", model="model.pkl", **shared, **tuning
-        )
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+        inform = getattr(algorithms, informer).make_stage(name="inform", model="model.pkl", **shared, **tuning)
         model = inform.inform(table(training) | {"redshift": redshift})
         stage = getattr(algorithms, estimator).make_stage(name="estimate", model=model, **shared)
         seconds, result = timed(stage.estimate, table(photometry))

@@ -15,15 +15,9 @@ from pzcatalog.mock.survey import write_mock
 def main() -> None:
     """Print the processor time of the scheduler and the client, in all and for each task."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--chunks", type=int, default=4800, help="4 billion galaxies in six bands make about this many"
-    )
+    parser.add_argument("--chunks", type=int, default=4800, help="4 billion galaxies in six bands make about this many")
     options = parser.parse_args()
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         tempfile.TemporaryDirectory() as folder,
         distributed.Client(n_workers=2, threads_per_worker=1, **loopback) as client,
@@ -33,13 +27,12 @@ def main() -> None:
         pzcatalog.build(**tables, output=Path(folder, "warm-up"), client=client, sample=0.01, log="quiet")
         scheduler, process = client.cluster.scheduler, psutil.Process()
         before, started, processor = scheduler.n_tasks, time.perf_counter(), time.process_time()
-        catalog = pzcatalog.build(
-            **tables, output=Path(folder, "catalog"), client=client, chunk_rows=230, log="quiet"
-        )
+        catalog = pzcatalog.build(**tables, output=Path(folder, "catalog"), client=client, chunk_rows=230, log="quiet")
         tasks, processor = scheduler.n_tasks - before, time.process_time() - processor
         print(f"{tasks:,} tasks in {time.perf_counter() - started:.0f} s: {catalog.manifest['timings']}")
         print(
-            f"client and scheduler: {processor:.1f} s of processor, {processor / tasks * 1e3:.2f} ms a task, {process.memory_info().rss / 1e9:.2f} GB"
+            f"client and scheduler: {processor:.1f} s of processor, {processor / tasks * 1e3:.2f} ms a task, "
+            f"{process.memory_info().rss / 1e9:.2f} GB"
         )
 
 

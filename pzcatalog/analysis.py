@@ -45,18 +45,14 @@ def recoverable(training: np.ndarray, photometry: np.ndarray) -> np.ndarray:
     return weighting.recoverable(Space(np.asarray(training), Metric()), np.asarray(photometry))
 
 
-def neural_photoz(
-    training: np.ndarray, redshift: np.ndarray, photometry: np.ndarray, seed: int = 0
-) -> np.ndarray:
+def neural_photoz(training: np.ndarray, redshift: np.ndarray, photometry: np.ndarray, seed: int = 0) -> np.ndarray:
     """Train five N:15:15:15:1 networks on magnitudes, and return their mean redshift for each photometric galaxy."""
     space = Space(np.asarray(training, float), Metric(reference=np.shape(training)[1] // 2))
     network = train_photoz(space.magnitudes, np.asarray(redshift, float), space.metric.reference, seed)
     return predict_photoz(network, space, np.asarray(photometry))
 
 
-def score(
-    pofz: np.ndarray, grid: np.ndarray, truth: np.ndarray, weight: np.ndarray | None = None
-) -> dict[str, float]:
+def score(pofz: np.ndarray, grid: np.ndarray, truth: np.ndarray, weight: np.ndarray | None = None) -> dict[str, float]:
     """Score densities tabulated on an even grid against true redshifts.
 
     Returns

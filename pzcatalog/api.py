@@ -45,12 +45,8 @@ def build(config: str | os.PathLike[str] | None = None, *, client: Any = None, *
 
     stop_if_reimported()
     if config is not None and not is_path(config):
-        raise InputError(
-            "The first argument is a TOML file. Give tables by name, as training=... and photometry=..."
-        )
-    tables = {
-        name: settings.pop(name) for name in ("training", "photometry") if _holds_rows(settings.get(name))
-    }
+        raise InputError("The first argument is a TOML file. Give tables by name, as training=... and photometry=...")
+    tables = {name: settings.pop(name) for name in ("training", "photometry") if _holds_rows(settings.get(name))}
     chosen = load_settings(config, **settings)
     if client is not None and (chosen.scheduler or chosen.cluster or chosen.workers):
         raise InputError("A client is a cluster already. Leave out workers, scheduler and cluster.")
@@ -86,9 +82,7 @@ def verify(path: str | os.PathLike[str]) -> list[str]:
 
 
 def _holds_rows(value: Any) -> bool:
-    return not (
-        value is None or is_path(value) or (isinstance(value, list | tuple) and all(map(is_path, value)))
-    )
+    return not (value is None or is_path(value) or (isinstance(value, list | tuple) and all(map(is_path, value))))
 
 
 def _with_spilled(settings: Settings, tables: dict[str, Any], client: Any) -> Settings:
@@ -100,7 +94,5 @@ def _with_spilled(settings: Settings, tables: dict[str, Any], client: Any) -> Se
     folder.check_ours(output)
     with folder.storage_errors(output), folder.locked(output):
         (output / WORK).mkdir(exist_ok=True)
-        paths = {
-            name: spill(table, output / WORK / f"{name}.parquet", client) for name, table in tables.items()
-        }
+        paths = {name: spill(table, output / WORK / f"{name}.parquet", client) for name, table in tables.items()}
     return settings.model_copy(update={name: (str(path),) for name, path in paths.items()})

@@ -17,15 +17,7 @@ from pzcatalog.tables.rows import read_magnitudes
 from pzcatalog.tables.source import TRAINING_ROLES, require_role
 from pzcatalog.tables.training import prepare_training
 
-_TABLE_SETTINGS = (
-    "bands",
-    "columns",
-    "training_columns",
-    "photometry_columns",
-    "deredden",
-    "limits",
-    "min_bands",
-)
+_TABLE_SETTINGS = ("bands", "columns", "training_columns", "photometry_columns", "deredden", "limits", "min_bands")
 
 
 class Estimator:
@@ -92,9 +84,7 @@ class Estimator:
         if self._predictor is None:
             raise InputError("Call fit before predict.")
         model = self._predictor.model
-        magnitudes, incomplete, usable = self._magnitudes(
-            photometry, model.training.bands, model.training.limits
-        )
+        magnitudes, incomplete, usable = self._magnitudes(photometry, model.training.bands, model.training.limits)
         found = self._predictor.predict(magnitudes[usable], incomplete[usable])
         if usable.all():
             return found

@@ -261,9 +261,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
     values = {name.replace("-", "_"): value for name, value in values.items()}
     for name in values.keys() & _PATH_SETTINGS:
-        values[name] = (
-            list(map(beside, values[name])) if isinstance(values[name], list) else beside(values[name])
-        )
+        values[name] = list(map(beside, values[name])) if isinstance(values[name], list) else beside(values[name])
     return values
 
 

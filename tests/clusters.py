@@ -12,24 +12,18 @@ from support import COMMAND
 DASK = [sys.executable, "-m", "dask"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 # The work file whose first appearance shows that a stage is under way.
-STAGE_FILES = {
-    "partition": "run-*.npz",
-    "chunk": "chunk-*.npz",
-    "count": "count-*.npz",
-    "estimate": "part-*.npz",
-}
+STAGE_FILES = {"partition": "run-*.npz", "chunk": "chunk-*.npz", "count": "count-*.npz", "estimate": "part-*.npz"}
 SLOW_JOBS = """
 import time
 from pzcatalog.pipeline import counting, estimating, partition, runner
-perform = runner.Job.perform
-def slowly(*arguments):
-    time.sleep(0.03)
+def slowly(*arguments, perform=runner.Job.perform):  # Dask runs a preload twice
+    time.sleep(0.02)
     return perform(*arguments)
 runner.Job.perform = slowly
 """
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
@@ -98,9 +92,7 @@ class Build:
 
     def events(self):
         """Every line must be JSON, so a traceback fails the test."""
-        return [
-            json.loads(line) for line in self.log.read_text().splitlines(keepends=True) if line.endswith("\n")
-        ]
+        return [json.loads(line) for line in self.log.read_text().splitlines(keepends=True) if line.endswith("\n")]
 
     def has(self, stage, event):
         return any(line.get("stage") == stage and line["event"] == event for line in self.events())
@@ -111,15 +103,13 @@ class Build:
         def under_way():
             assert self.process.poll() is None, self.log.read_text()
             work = self.output / ".pzcatalog-work"
-            return self.has(stage, "started") and (
-                stage not in STAGE_FILES or any(work.glob(STAGE_FILES[stage]))
-            )
+            return self.has(stage, "started") and (stage not in STAGE_FILES or any(work.glob(STAGE_FILES[stage])))
 
         wait_until(under_way)
 
     def finish(self, code=0):
         try:
-            assert self.process.wait(180) == code, self.log.read_text()
+            assert self.process.wait(90) == code, self.log.read_text()
         finally:
             kill(self.process)
         return self.events()[-1]["message"]

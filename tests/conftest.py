@@ -40,16 +40,8 @@ def beside_data(data):
 def client():
     from distributed import Client
 
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    options = {
-        "protocol": "tcp://",
-        "silence_logs": False,
-        "scheduler_kwargs": {"dashboard": False},
-    }
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    options = {"protocol": "tcp://", "silence_logs": False, "scheduler_kwargs": {"dashboard": False}}
     with Client(
         processes=False, n_workers=1, threads_per_worker=2, set_as_default=False, **loopback, **options
     ) as shared:
@@ -74,14 +66,10 @@ def build(client, tables):
     def run(output, **chosen):
         for name in ("training", "photometry"):
             if hasattr(chosen.get(name), "to_parquet"):
-                chosen[name].to_parquet(
-                    path := output.with_name(f"{output.name}-{name}.parquet"), row_group_size=250
-                )
+                chosen[name].to_parquet(path := output.with_name(f"{output.name}-{name}.parquet"), row_group_size=250)
                 chosen[name] = path
         with Progress() as progress:
-            run_build(
-                load_settings(**tables.paths | chosen, output=output), progress, lambda *_: None, client
-            )
+            run_build(load_settings(**tables.paths | chosen, output=output), progress, lambda *_: None, client)
         return progress
 
     return run

@@ -20,9 +20,7 @@ def check_final_names(output, expected):
 def soak(folder, kills, seed):
     rng, photometry = random.Random(seed), survey(20_000, 3)
     survey(2000, 1).to_parquet(folder / "training.parquet")
-    photometry.assign(ra=photometry["ra"] ** 2 / 3600).to_parquet(
-        folder / "photometry.parquet", row_group_size=700
-    )
+    photometry.assign(ra=photometry["ra"] ** 2 / 3600).to_parquet(folder / "photometry.parquet", row_group_size=700)
     flags = [
         "--training",
         folder / "training.parquet",
@@ -39,9 +37,7 @@ def soak(folder, kills, seed):
             while running is None or running.process.poll() != 0:
                 running = running or Build(output, *flags, "--chunk-rows", 700, "--scheduler", cluster.file)
                 wait_until(
-                    lambda running=running: (
-                        running.has("fingerprint", "finished") or running.process.poll() is not None
-                    )
+                    lambda running=running: running.has("fingerprint", "finished") or running.process.poll() is not None
                 )
                 time.sleep(rng.expovariate(1 / 2.5))
                 if running.process.poll() is not None or tally.total() >= kills:
@@ -63,9 +59,7 @@ def soak(folder, kills, seed):
                     cluster.add_workers(count)
                 if running is None:
                     check_final_names(output, expected)
-            assert contents_of(output) == expected and sorted(read_dat(output).index) == list(
-                photometry["id"]
-            )
+            assert contents_of(output) == expected and sorted(read_dat(output).index) == list(photometry["id"])
     print(
         f"{tally.total()} kills over {builds} builds; each build ended with every row once, and the undisturbed bytes."
     )

@@ -60,9 +60,7 @@ def brute_inside(points, radii, queries):
 
 def brute_weights(training, photometry, k):
     radii = brute_radii(training, k)
-    ratio = brute_inside(training, radii, photometry).sum(0) / (
-        brute_inside(training, radii, training).sum(0) - 1
-    )
+    ratio = brute_inside(training, radii, photometry).sum(0) / (brute_inside(training, radii, training).sum(0) - 1)
     return ratio / ratio.sum()
 
 
@@ -83,16 +81,9 @@ def read_dat(folder):
     """Read every pofz file with pandas alone, indexed by id."""
     files = sorted(Path(folder, "pofz").iterdir())
     names = files[0].read_text().partition("\n")[0].split()[1:]
-    rows = [
-        (path.name, *line.split(" "))
-        for path in files
-        for line in path.read_text().splitlines()
-        if line[0] != "#"
-    ]
+    rows = [(path.name, *line.split(" ")) for path in files for line in path.read_text().splitlines() if line[0] != "#"]
     table = pd.DataFrame(rows, columns=["file", *names])
-    numeric = [
-        name for name in names[1:] if name in ("ra", "dec", "z_phot", "z_err", "flags") or name[1:].isdigit()
-    ]
+    numeric = [name for name in names[1:] if name in ("ra", "dec", "z_phot", "z_err", "flags") or name[1:].isdigit()]
     table = table.astype(dict.fromkeys(numeric, float) | {"flags": int})
     return table.set_index(table["id"].map(int) if table["id"].str.isdigit().all() else table["id"])
 
@@ -107,9 +98,7 @@ def manifest_of(folder):
 
 def contents_of(folder):
     """Return the bytes of every file that a build must reproduce."""
-    paths = (
-        path for path in Path(folder).rglob("[!.]*") if path.is_file() and ".pzcatalog-work" not in path.parts
-    )
+    paths = (path for path in Path(folder).rglob("[!.]*") if path.is_file() and ".pzcatalog-work" not in path.parts)
     return {
         str(path.relative_to(folder)): path.read_bytes()
         for path in paths
@@ -131,9 +120,7 @@ def cli(*arguments, code=0):
 
 def run(*arguments, code=0, **options):
     """Run the command line as a process, and return all that it printed."""
-    result = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    result = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert result.returncode == code, result.stderr
     assert "Traceback" not in result.stderr
     return result.stdout + result.stderr

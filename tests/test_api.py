@@ -37,9 +37,7 @@ def public_surface():
     from pzcatalog.cli import app
 
     def signature(name, function):
-        parameters = [
-            each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()
-        ]
+        parameters = [each.replace(annotation=each.empty) for each in inspect.signature(function).parameters.values()]
         return f"{name}{inspect.Signature(parameters)}"
 
     lines = [f"setting {name} = {field.default!r}" for name, field in Settings.model_fields.items()]
@@ -53,18 +51,12 @@ def public_surface():
             for method, value in vars(member).items() if inspect.isclass(member) else ():
                 if not method.startswith("_") and (inspect.isfunction(value) or isinstance(value, property)):
                     lines.append(
-                        signature(f"{name}.{method}", value)
-                        if inspect.isfunction(value)
-                        else f"{name}.{method}"
+                        signature(f"{name}.{method}", value) if inspect.isfunction(value) else f"{name}.{method}"
                     )
     for name, command in get_command(app).commands.items():
         lines.append(
             " ".join(
-                [
-                    "pzcatalog",
-                    name,
-                    *sorted(o for each in command.params for o in each.opts if o.startswith("--")),
-                ]
+                ["pzcatalog", name, *sorted(o for each in command.params for o in each.opts if o.startswith("--"))]
             )
         )
     return sorted(lines)
@@ -78,9 +70,7 @@ def test_the_public_surface_is_the_pinned_one():
 def test_imports_go_one_way():
     for path in (ROOT / "pzcatalog").rglob("*.py"):
         layer = path.relative_to(ROOT / "pzcatalog").parts[0].removesuffix(".py")
-        modules = [
-            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        ]
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("pzcatalog.")}
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
 
@@ -97,22 +87,14 @@ def test_tables_in_memory_build_the_same_catalog_on_the_users_client(built, tabl
     ]
     for number, (training, photometry) in enumerate(pairs):
         catalog = pzcatalog.build(
-            training=training,
-            photometry=photometry,
-            output=tmp_path / str(number),
-            client=client,
-            log="quiet",
+            training=training, photometry=photometry, output=tmp_path / str(number), client=client, log="quiet"
         )
         assert len(catalog) == 900 and read_dat(catalog.path).equals(read_dat(built))
     assert client.status == "running"
 
 
 def test_the_estimator_gives_a_builds_answers_for_arrays_and_frames(built, tables):
-    expected, training, photometry = (
-        read_dat(built).loc[tables.photometry["id"]],
-        tables.training,
-        tables.photometry,
-    )
+    expected, training, photometry = (read_dat(built).loc[tables.photometry["id"]], tables.training, tables.photometry)
     by_array = pzcatalog.Estimator().fit(
         training[BANDS].to_numpy(), training["redshift"], photometry=photometry[BANDS].to_numpy()
     )

@@ -40,9 +40,9 @@ def daskjob_schema():
     except importlib.metadata.PackageNotFoundError:
         pytest.skip("the CRDs need: pip install --no-deps dask-kubernetes")
     (path,) = (file for file in files if file.match("crds/daskjob.yaml"))
-    return closed(
-        yaml.load(path.read_text(), yaml.CSafeLoader)["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
-    )["properties"]["spec"]
+    return closed(yaml.load(path.read_text(), yaml.CSafeLoader)["spec"]["versions"][0]["schema"]["openAPIV3Schema"])[
+        "properties"
+    ]["spec"]
 
 
 def test_the_daskjob_fits_its_crd_and_a_typo_would_not(daskjob_schema):
@@ -64,10 +64,7 @@ def test_every_pod_fits_the_crds_pod_schema_and_is_not_root(daskjob_schema):
 
 def test_the_example_settings_load(tmp_path):
     (tmp_path / "build.toml").write_text(manifests("shared.yaml")[1]["data"]["build.toml"])
-    assert (
-        load_settings(tmp_path / "build.toml").log == "json"
-        and load_settings(DEPLOY / "slurm/build.toml").tls
-    )
+    assert load_settings(tmp_path / "build.toml").log == "json" and load_settings(DEPLOY / "slurm/build.toml").tls
 
 
 def test_compose_publishes_no_port():
@@ -84,18 +81,12 @@ def test_systemd_accepts_the_units(tmp_path):
         (tmp_path / unit.name).write_text(
             unit.read_text().replace("/opt/pzcatalog/bin", str(Path(sys.executable).parent))
         )
-    result = subprocess.run(
-        ["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True
-    )
-    assert result.returncode == 0 and not re.search(r"pzcatalog\.(service|timer)", result.stderr), (
-        result.stderr
-    )
+    result = subprocess.run(["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True)
+    assert result.returncode == 0 and not re.search(r"pzcatalog\.(service|timer)", result.stderr), result.stderr
 
 
 def test_the_pins_satisfy_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     pins = dict(re.findall(r"(?m)^([\w-]+)==(\S+)$", (DEPLOY / "requirements.txt").read_text()))
-    for requirement in map(
-        Requirement, project["dependencies"] + project["optional-dependencies"]["cluster"]
-    ):
+    for requirement in map(Requirement, project["dependencies"] + project["optional-dependencies"]["cluster"]):
         assert pins[requirement.name] in requirement.specifier

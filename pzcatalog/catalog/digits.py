@@ -25,24 +25,18 @@ def angle_cells(degrees: np.ndarray) -> pa.Array:
     unusual = ~((np.abs(degrees) >= _ANGLES[0]) & (np.abs(degrees) < _ANGLES[1]))
     cells = _strings(*_angle_cells(np.where(unusual, 1.0, degrees)))
     return (
-        pc.replace_with_mask(cells, unusual, pa.array(degrees[unusual]).cast(pa.string()))
-        if unusual.any()
-        else cells
+        pc.replace_with_mask(cells, unusual, pa.array(degrees[unusual]).cast(pa.string())) if unusual.any() else cells
     )
 
 
 def _strings(offsets: np.ndarray, data: np.ndarray) -> pa.Array:
-    return pa.Array.from_buffers(
-        pa.string(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)]
-    )
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)])
 
 
 @helper
 def _eight_digits(number: np.uint64) -> np.uint64:
     high = number // np.uint64(10_000)
-    return np.uint64(_FOUR_DIGITS[high]) | np.uint64(
-        _FOUR_DIGITS[number - high * np.uint64(10_000)]
-    ) << np.uint64(32)
+    return np.uint64(_FOUR_DIGITS[high]) | np.uint64(_FOUR_DIGITS[number - high * np.uint64(10_000)]) << np.uint64(32)
 
 
 @helper
@@ -72,9 +66,7 @@ def put_fixed(out: np.ndarray, at: int, value: float, decimals: int) -> int:
         out[np.uint64(place)], rest = np.uint64(_ZERO) + rest % np.uint64(10), rest // np.uint64(10)
     out[at + length] = _POINT
     store_word(
-        out,
-        at + length + 1,
-        _eight_digits(np.uint64((scaled - whole * _POWERS[decimals]) * _POWERS[8 - decimals])),
+        out, at + length + 1, _eight_digits(np.uint64((scaled - whole * _POWERS[decimals]) * _POWERS[8 - decimals]))
     )
     return at + length + 1 + decimals
 
@@ -101,7 +93,7 @@ def _significand(size: float, exponent: int) -> np.uint64:
 @helper
 def _put_angle(out: np.ndarray, at: int, value: float) -> int:
     size = abs(value)
-    exponent = np.int64(size >= 10) + np.int64(size >= 100)
+    exponent = int(size >= 10) + int(size >= 100)
     while size < 1 / _POWERS[-min(exponent, 0)]:
         exponent -= 1
     out[at] = _MINUS
@@ -141,22 +133,12 @@ def take_number(text: np.ndarray, start: int, stop: int) -> float:
     """Read text[start:stop] as digits with at most one point. Return -1 for anything else."""
     length = stop - start
     if length == 1 or length == 6:  # "0" and "1.2345" are nearly all there is, and take no further branch
-        word = (
-            load_word(text, start)
-            if length == 6
-            else np.uint64(0x303030302E00) | np.uint64(text[np.uint64(start)])
-        )
+        word = load_word(text, start) if length == 6 else np.uint64(0x303030302E00) | np.uint64(text[np.uint64(start)])
         digits = (word ^ np.uint64(0x303030302E30)) & np.uint64(0xFFFFFFFFFFFF)
         if not (digits | (digits + np.uint64(0x767676767F76))) & np.uint64(0x808080808080):
             pairs = digits * np.uint64(10) + (digits >> np.uint64(8))
-            hundredths, rest = (
-                (pairs >> np.uint64(16)) & np.uint64(0xFF),
-                (pairs >> np.uint64(32)) & np.uint64(0xFF),
-            )
-            return (
-                np.int64((digits & np.uint64(0xFF)) * np.uint64(10_000) + hundredths * np.uint64(100) + rest)
-                * 1e-4
-            )
+            hundredths, rest = ((pairs >> np.uint64(16)) & np.uint64(0xFF), (pairs >> np.uint64(32)) & np.uint64(0xFF))
+            return np.int64((digits & np.uint64(0xFF)) * np.uint64(10_000) + hundredths * np.uint64(100) + rest) * 1e-4
     value, point = 0.0, stop - 1
     for at in range(start, stop):
         if text[at] == _POINT and point == stop - 1:
@@ -179,9 +161,7 @@ def find_gaps(text: np.ndarray, start: int, wanted: int, gaps: np.ndarray) -> in
             & np.uint64(0x8080808080808080)
         )
         count = count_bits(marks)
-        for i in range(
-            4 if count <= 4 else 8
-        ):  # a fixed four is predictable, and well-formed text has no more
+        for i in range(4 if count <= 4 else 8):  # a fixed four is predictable, and well-formed text has no more
             gaps[np.uint64(found + i)] = at + (lowest_bit(marks | -(2**63)) >> 3)
             marks &= marks - 1
         found += count

@@ -112,7 +112,7 @@ def fingerprint(*parts: Any) -> str:
             return [
                 value.dtype.str,
                 value.shape,
-                xxhash.xxh3_128_hexdigest(np.ascontiguousarray(value).view(np.uint8)),
+                xxhash.xxh3_128_hexdigest(np.ascontiguousarray(value).view(np.uint8).data),
             ]
         return str(value)
 

@@ -75,9 +75,7 @@ def check_ours(folder: Path) -> None:
     with suppress(BuildError, InputError):
         read_manifest(folder)
         return
-    raise InputError(
-        f"{folder} holds something else ({', '.join(others[:3])}). Give --output a new or empty folder."
-    )
+    raise InputError(f"{folder} holds something else ({', '.join(others[:3])}). Give --output a new or empty folder.")
 
 
 def check_nothing_foreign(folder: Path, old: Manifest, folders: Iterable[str]) -> None:
@@ -85,9 +83,7 @@ def check_nothing_foreign(folder: Path, old: Manifest, folders: Iterable[str]) -
     for name in {*folders, *top_level(old)}:
         for path in (folder / name).rglob("*"):
             if not path.name.startswith(".") and path.relative_to(folder).as_posix() not in old.files:
-                raise InputError(
-                    f"{path} is not part of the catalog, and a rebuild would remove it. Move it away."
-                )
+                raise InputError(f"{path} is not part of the catalog, and a rebuild would remove it. Move it away.")
 
 
 def top_level(manifest: Manifest) -> set[str]:

@@ -48,13 +48,7 @@ class RowCounts(BaseModel):
     def of(cls, read: int, used: int, reasons: Counter[str]) -> "RowCounts":
         """Account for a table, given why rows were rejected."""
         rejected = reasons.total()
-        return cls(
-            read=read,
-            used=used,
-            rejected=rejected,
-            not_selected=read - used - rejected,
-            reasons=dict(reasons),
-        )
+        return cls(read=read, used=used, rejected=rejected, not_selected=read - used - rejected, reasons=dict(reasons))
 
 
 class SliceEntry(BaseModel):
@@ -123,9 +117,7 @@ def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     if not path.is_file():
         if (folder / WORK).is_dir():
-            raise BuildError(
-                f"The build in {folder} is not finished. Wait for it, or run the same command again."
-            )
+            raise BuildError(f"The build in {folder} is not finished. Wait for it, or run the same command again.")
         hint = (
             f"{folder / 'current'} is its current release"
             if (folder / "current").is_dir()

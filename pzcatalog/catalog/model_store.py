@@ -20,12 +20,7 @@ MODEL = "model"
 
 def flatten(model: Model) -> dict[str, Any]:
     """Return a model as named arrays, and a few values that JSON can hold."""
-    parts = {
-        "training": model.training,
-        "weights": model.weights,
-        "guide": model.guide,
-        "network": model.network,
-    }
+    parts = {"training": model.training, "weights": model.weights, "guide": model.guide, "network": model.network}
     flat = {"method": model.method._asdict(), "sample": model.sample}
     while parts:
         name, part = parts.popitem()
@@ -40,9 +35,7 @@ def unflatten(flat: Mapping[str, Any]) -> Model:
     def part(kind: Any, name: str, **given: Any) -> Any:
         if f"{name}.{kind._fields[-1]}" not in flat:
             return None
-        return kind(
-            **{field: flat[f"{name}.{field}"] for field in kind._fields if field not in given}, **given
-        )
+        return kind(**{field: flat[f"{name}.{field}"] for field in kind._fields if field not in given}, **given)
 
     return Model(
         Method(**flat["method"] | {"grid": Grid(*flat["method"]["grid"])}),
@@ -67,8 +60,7 @@ def save_model(folder: Path, model: Model) -> None:
         else:
             values[name] = value
     write_text(
-        folder / "model.json",
-        json.dumps({"format_version": FORMAT_VERSION, **values, "arrays": checksums}, indent=1),
+        folder / "model.json", json.dumps({"format_version": FORMAT_VERSION, **values, "arrays": checksums}, indent=1)
     )
 
 
@@ -94,6 +86,4 @@ def load_model(path: Path) -> Model:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"The model in {folder} is damaged ({error}). Run its build again to remake it."
-        ) from None
+        raise InputError(f"The model in {folder} is damaged ({error}). Run its build again to remake it.") from None

@@ -67,9 +67,7 @@ class Galaxies:
 
     def draw(self, samples: int = 1, seed: int | None = None) -> np.ndarray:
         """Return (n, samples) random redshifts, each from its galaxy's p(z)."""
-        return distributions.quantiles(
-            self.pofz, self._grid, np.random.default_rng(seed).random((len(self), samples))
-        )
+        return distributions.quantiles(self.pofz, self._grid, np.random.default_rng(seed).random((len(self), samples)))
 
     def nz(self) -> np.ndarray:
         """Return the stacked p(z) on the grid, as a density."""
@@ -96,9 +94,7 @@ class Catalog:
         self._manifest = open_manifest(self.path)
         self._format = format or next(kind for kind in BEST_TO_READ if kind in self._manifest.formats)
         if self._format not in self._manifest.formats:
-            raise InputError(
-                f"{path} has no {format} files. Choose among: {', '.join(self._manifest.formats)}."
-            )
+            raise InputError(f"{path} has no {format} files. Choose among: {', '.join(self._manifest.formats)}.")
         self.grid = self._manifest.grid.centers
 
     def __len__(self) -> int:
@@ -155,9 +151,7 @@ class Catalog:
         files = [self._file(number) for number, entry in enumerate(self._manifest.slices) if entry.rows]
         read = partial(_read_frame, file_format=self._format, contents=self._manifest.contents)
         with dask.config.set({"dataframe.convert-string": False}):  # it would turn the arrays into text
-            return dask.dataframe.from_map(
-                read, files, meta=_as_frame(self._manifest.contents.schema.empty_table())
-            )
+            return dask.dataframe.from_map(read, files, meta=_as_frame(self._manifest.contents.schema.empty_table()))
 
     def _file(self, number: int, file_format: str | None = None) -> tuple[Path, FileEntry]:
         path = self._manifest.slicing.path(number, file_format or self._format)
@@ -244,4 +238,4 @@ def _ra_span(ra: float, dec: float, radius: float) -> tuple[float, float] | None
 def _separation(ra: np.ndarray, dec: np.ndarray, center_ra: float, center_dec: float) -> np.ndarray:
     from astropy.coordinates import angular_separation
 
-    return np.degrees(angular_separation(*map(np.radians, (ra, dec, center_ra, center_dec))))
+    return np.degrees(angular_separation(np.radians(ra), np.radians(dec), *np.radians([center_ra, center_dec])))

@@ -24,9 +24,7 @@ def plane_color(reference: int) -> int:
     return max(reference - 1, 0)
 
 
-def photometry_histograms(
-    magnitudes: np.ndarray, reference: int, weight: np.ndarray | None = None
-) -> Summary:
+def photometry_histograms(magnitudes: np.ndarray, reference: int, weight: np.ndarray | None = None) -> Summary:
     """Return histograms of each magnitude, each adjacent colour, and the colour-magnitude plane."""
     bands, rows, columns = magnitudes.shape[1], len(MAGNITUDE_EDGES) - 1, len(COLOR_EDGES) - 1
     histograms = {
@@ -36,23 +34,15 @@ def photometry_histograms(
     }
     weight = np.ones(len(magnitudes)) if weight is None else np.array(weight, np.float64)
     _fill(
-        np.require(magnitudes, np.float32, ["C", "W"]),
-        weight,
-        reference,
-        plane_color(reference),
-        *histograms.values(),
+        np.require(magnitudes, np.float32, ["C", "W"]), weight, reference, plane_color(reference), *histograms.values()
     )
     return histograms
 
 
-def summarize(
-    magnitudes: np.ndarray, dec: np.ndarray, estimates: Estimates, reference: int, dz: float
-) -> Summary:
+def summarize(magnitudes: np.ndarray, dec: np.ndarray, estimates: Estimates, reference: int, dz: float) -> Summary:
     """Summarise some galaxies. Summaries of a slice's parts add up to the slice's."""
     lost = (estimates.flags & NOT_RECOVERABLE) > 0
-    everything, unrecoverable = (
-        photometry_histograms(each, reference) for each in (magnitudes, magnitudes[lost])
-    )
+    everything, unrecoverable = (photometry_histograms(each, reference) for each in (magnitudes, magnitudes[lost]))
     sky = np.clip((np.nan_to_num(dec) + 90) / 2, 0, len(DEC_EDGES) - 2).astype(int)
     return {
         "pofz": summed_pofz(estimates.pofz, dz),
@@ -60,10 +50,7 @@ def summarize(
         "colors": everything["colors"].astype(np.int64),
         # From here on, the first axis is all galaxies and then the unrecoverable ones.
         "sky": np.array([np.bincount(each, minlength=len(DEC_EDGES) - 1) for each in (sky, sky[lost])]),
-        **{
-            name: np.array([everything[name], unrecoverable[name]], np.int64)
-            for name in ("magnitudes", "plane")
-        },
+        **{name: np.array([everything[name], unrecoverable[name]], np.int64) for name in ("magnitudes", "plane")},
         "example": estimates.pofz[:1].sum(axis=0),
     }
 
@@ -76,9 +63,7 @@ def summed_pofz(pofz: np.ndarray, dz: float) -> np.ndarray:
 def combined(parts: list[Summary]) -> Summary:
     """Add up the summaries of a slice's parts, keeping the p(z) of its first galaxy."""
     first = next((part for part in parts if part["flags"].any()), parts[0])
-    return {name: np.sum([part[name] for part in parts], axis=0) for name in first} | {
-        "example": first["example"]
-    }
+    return {name: np.sum([part[name] for part in parts], axis=0) for name in first} | {"example": first["example"]}
 
 
 def write_summaries(folder: Path, slices: list[Summary]) -> Summary:
@@ -101,7 +86,7 @@ def flagged(summaries: Summary, bit: int) -> int:
 
 
 @helper
-def _bin(value: float, edges: np.ndarray) -> int:
+def _bin(value: float, edges: np.ndarray) -> np.uint64:
     """Values beyond the edges land in the outer bins."""
     position = (value - edges[0]) * ((len(edges) - 1) / (edges[-1] - edges[0]))
     return np.uint64(min(max(position, 0.0), len(edges) - 2.0))

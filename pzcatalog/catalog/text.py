@@ -49,9 +49,7 @@ def from_cells(cells: pa.Array, kind: pa.DataType) -> pa.Array:
     """Undo `as_cells`."""
     if kind == pa.string():
         return unescape(pc.if_else(pc.equal(cells, _NO_TEXT), "", cells))
-    return (cells if pa.types.is_floating(kind) else pc.if_else(pc.equal(cells, "nan"), None, cells)).cast(
-        kind
-    )
+    return (cells if pa.types.is_floating(kind) else pc.if_else(pc.equal(cells, "nan"), None, cells)).cast(kind)
 
 
 class RowFormatter:
@@ -60,23 +58,14 @@ class RowFormatter:
     def __init__(self, decimals: int = 4) -> None:
         self._decimals, self._buffer = decimals, np.empty(0, np.uint8)
 
-    def __call__(
-        self, before: Sequence[pa.Array], values: np.ndarray, after: Sequence[pa.Array] = ()
-    ) -> np.ndarray:
+    def __call__(self, before: Sequence[pa.Array], values: np.ndarray, after: Sequence[pa.Array] = ()) -> np.ndarray:
         cells = pa.concat_arrays([*before, *after, pa.array([" " * 8])])  # the last lets words be read whole
-        offsets, data = (
-            np.frombuffer(cells.buffers()[1], np.int32),
-            np.frombuffer(cells.buffers()[2], np.uint8),
-        )
+        offsets, data = (np.frombuffer(cells.buffers()[1], np.int32), np.frombuffer(cells.buffers()[2], np.uint8))
         if len(self._buffer) < (needed := len(data) + len(cells) + values.size * NUMBER_BYTES):
             self._buffer = np.empty(needed, np.uint8)
         matrix = np.require(values, np.float32, "C").view()
-        matrix.flags.writeable = offsets.flags.writeable = data.flags.writeable = (
-            False  # one compiled signature
-        )
-        return self._buffer[
-            : _format(offsets, data, len(before), len(after), matrix, self._decimals, self._buffer)
-        ]
+        matrix.flags.writeable = offsets.flags.writeable = data.flags.writeable = False  # one compiled signature
+        return self._buffer[: _format(offsets, data, len(before), len(after), matrix, self._decimals, self._buffer)]
 
 
 def split_rows(text: bytes, before: int, size: int, after: int) -> tuple[list[pa.Array], np.ndarray]:
@@ -88,12 +77,8 @@ def split_rows(text: bytes, before: int, size: int, after: int) -> tuple[list[pa
     if (parsed := _split(padded, before, after, values, offsets, data)) < rows:
         line = text.split(b"\n")[parsed]
         raise ValueError(f"a row is not {before + size + after} well-formed values: {line[:60]!r}")
-    cells = pa.Array.from_buffers(
-        pa.string(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)]
-    )
-    return [
-        cells.take(np.arange(column, len(cells), before + after)) for column in range(before + after)
-    ], values
+    cells = pa.Array.from_buffers(pa.string(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(data)])
+    return [cells.take(np.arange(column, len(cells), before + after)) for column in range(before + after)], values
 
 
 @helper
@@ -105,13 +90,7 @@ def _copy(out: np.ndarray, at: int, data: np.ndarray, start: int, stop: int) -> 
 
 @kernel
 def _format(
-    offsets: np.ndarray,
-    data: np.ndarray,
-    before: int,
-    after: int,
-    values: np.ndarray,
-    decimals: int,
-    out: np.ndarray,
+    offsets: np.ndarray, data: np.ndarray, before: int, after: int, values: np.ndarray, decimals: int, out: np.ndarray
 ) -> int:
     rows, size = values.shape
     scaled = np.empty(size, np.uint32)
@@ -142,9 +121,7 @@ def _format(
 
 
 @kernel
-def _split(
-    text: np.ndarray, before: int, after: int, values: np.ndarray, offsets: np.ndarray, data: np.ndarray
-) -> int:
+def _split(text: np.ndarray, before: int, after: int, values: np.ndarray, offsets: np.ndarray, data: np.ndarray) -> int:
     """Return how many rows were well formed."""
     rows, size = values.shape
     width = before + size + after

@@ -21,9 +21,7 @@ _TEXT_ROUNDING = 5e-5
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 
 
-def find_problems(
-    folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None
-) -> list[str]:
+def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None) -> list[str]:
     """Return everything that is wrong: checksums, counts, RA bounds, order and normalisation."""
     slicing = manifest.slicing
     slices = {slicing.path(n, kind): (n, kind) for kind in manifest.formats for n in range(slicing.size)}
@@ -37,9 +35,7 @@ def find_problems(
             advance(manifest.slices[slices[path][0]].rows)
         return [f"{path}: {problem}" for problem in problems]
 
-    problems = [
-        f"{path}: is not in the manifest" for path in (*slices, *_TABLES) if path not in manifest.files
-    ]
+    problems = [f"{path}: is not in the manifest" for path in (*slices, *_TABLES) if path not in manifest.files]
     with ThreadPoolExecutor(available_cores()) as pool:
         try:
             problems += [problem for found in pool.map(check, manifest.files) for problem in found]
@@ -68,9 +64,7 @@ def _check_slice(path: Path, manifest: Manifest, number: int, file_format: str) 
             last = keys[-1:]
             problems |= dict.fromkeys(_check_pofz(block, manifest))
             if manifest.sliced_by_ra:
-                problems |= dict.fromkeys(
-                    _check_positions(keys, *manifest.slicing.edges[number : number + 2])
-                )
+                problems |= dict.fromkeys(_check_positions(keys, *manifest.slicing.edges[number : number + 2]))
     except Exception as error:  # damaged bytes fail in as many ways as there are libraries
         return [*problems, f"cannot be read ({error})"]
     if rows != (expected := manifest.slices[number].rows):
@@ -103,10 +97,7 @@ def _check_counts(folder: Path, manifest: Manifest) -> Iterator[str]:
     if sum(entry.rows for entry in manifest.slices) != manifest.rows["photometry"].used:
         yield "manifest.json: the slices do not add up to the galaxies written"
     rejected = sum(counts.rejected for counts in manifest.rows.values())
-    for name, expected in (
-        ("rejected.parquet", rejected),
-        ("weights.parquet", manifest.rows["training"].used),
-    ):
+    for name, expected in (("rejected.parquet", rejected), ("weights.parquet", manifest.rows["training"].used)):
         try:
             rows = pq.read_metadata(folder / name).num_rows
         except (OSError, pa.ArrowException):

@@ -34,9 +34,7 @@ _SCORES = {
     "outliers": ("outliers", ".1%"),
     "mean_z_bias": ("mean-z bias", "+.4f"),
 }
-Truth = Annotated[
-    str | None, typer.Option(metavar="PATH", help="A table of true redshifts, by the photometry's ids.")
-]
+Truth = Annotated[str | None, typer.Option(metavar="PATH", help="A table of true redshifts, by the photometry's ids.")]
 
 
 class Resample(StrEnum):
@@ -68,26 +66,19 @@ def nz(
     leave_out: Annotated[
         bool, typer.Option("--leave-out", help="Repeat without each training survey in turn.")
     ] = False,
-    bootstrap: Annotated[
-        int, typer.Option(metavar="N", min=0, help="Resamples for the errors; 0 for none.")
-    ] = 200,
+    bootstrap: Annotated[int, typer.Option(metavar="N", min=0, help="Resamples for the errors; 0 for none.")] = 200,
     resample: Annotated[
         Resample, typer.Option(help="Draw rows, distinct training objects, or sky patches.")
     ] = Resample.galaxies,
-    patch_size: Annotated[
-        float, typer.Option(metavar="DEGREES", min=0.001, max=90, help="The side of a patch.")
-    ] = 5.0,
+    patch_size: Annotated[float, typer.Option(metavar="DEGREES", min=0.001, max=90, help="The side of a patch.")] = 5.0,
 ) -> None:
     """Estimate N(z) and the mean redshift, with bootstrap errors. It needs no p(z) files."""
     from pzcatalog.studies.nz import NzOptions, study_nz
 
     cuts, bins = (
-        numbers(text, name) if text else []
-        for text, name in ((magnitude_cuts, "--magnitude-cuts"), (edges, "--edges"))
+        numbers(text, name) if text else [] for text, name in ((magnitude_cuts, "--magnitude-cuts"), (edges, "--edges"))
     )
-    options = NzOptions(
-        cuts, by, bins, leave_out, bootstrap and max(bootstrap, 2), resample.value, patch_size
-    )
+    options = NzOptions(cuts, by, bins, leave_out, bootstrap and max(bootstrap, 2), resample.value, patch_size)
     results, unweighted = study_nz(settings, options, progress)
     rows = [
         (
@@ -114,9 +105,7 @@ def validate(
     progress: Progress,
     catalog: Annotated[
         Path | None,
-        typer.Argument(
-            metavar="[DIR]", help="A catalog to validate, in place of tables. Its report gets the scores."
-        ),
+        typer.Argument(metavar="[DIR]", help="A catalog to validate, in place of tables. Its report gets the scores."),
     ] = None,
     truth: Truth = None,
     folds: Annotated[int, typer.Option(metavar="N", min=2, max=100, help="Cross-validation folds.")] = 5,
@@ -130,18 +119,18 @@ def validate(
     results = validation.validate(settings, catalog, truth, folds, guided, progress)
     header, candidates = [name for name, _ in _SCORES.values()], results["candidates"]
     lines = [
-        f"From {results['how']} on {results['galaxies']:,} galaxies (worth {results['effective_galaxies']:,.0f} of equal weight):",
+        (
+            f"From {results['how']} on {results['galaxies']:,} galaxies (worth "
+            f"{results['effective_galaxies']:,.0f} of equal weight):"
+        ),
         "",
     ]
     overall = [
-        (c["estimator"], c["observables"] or "", c["neighbors"] or "", *_scores(c["scores"]))
-        for c in candidates
+        (c["estimator"], c["observables"] or "", c["neighbors"] or "", *_scores(c["scores"])) for c in candidates
     ]
     lines += aligned([("estimator", "observables", "k", *header), *overall])
     for candidate in (each for each in candidates if each["flags"] in results["highlighted"]):
-        rows = [
-            (f"{each['from']:.1f} to {each['to']:.1f}", *_scores(each)) for each in candidate["by_magnitude"]
-        ]
+        rows = [(f"{each['from']:.1f} to {each['to']:.1f}", *_scores(each)) for each in candidate["by_magnitude"]]
         lines += ["", candidate["flags"], *aligned([(results["reference_band"], *header), *rows])]
     lines += ["", f"Recommended, by CDE loss: {results['recommended']}"]
     lines += [f"With the paper's method: {results['best_weights']}"] * (
@@ -167,11 +156,7 @@ def photoz(
     from pzcatalog.studies.photoz import study_photoz
 
     results = study_photoz(settings, truth, numbers(smoothing, "--smoothing"), progress)
-    lines = [
-        f"Photo-z from {results['source']}.",
-        "",
-        *_table(("errors", "bias", "scatter", "σ68"), results["errors"]),
-    ]
+    lines = [f"Photo-z from {results['source']}.", "", *_table(("errors", "bias", "scatter", "σ68"), results["errors"])]
     lines += [
         "",
         *_table(
@@ -188,12 +173,10 @@ def photoz(
 def reproduce(
     progress: Progress,
     size: Annotated[Size, typer.Option(help="A tenth of the paper's galaxies, or all of them.")] = Size.quick,
-    output: Annotated[
-        Path, typer.Option(metavar="DIR", help="Gets the figures and reproduction.json.")
-    ] = Path("reproduction"),
-    seed: Annotated[
-        int, typer.Option(metavar="N", min=0, max=2**30, help="Seeds the mock and the networks.")
-    ] = 0,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Gets the figures and reproduction.json.")] = Path(
+        "reproduction"
+    ),
+    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**30, help="Seeds the mock and the networks.")] = 0,
 ) -> None:
     """Redo the tests of Cunha et al. 2009 on the mock, beside its published values."""
     from pzcatalog.studies import reproduction
@@ -207,8 +190,7 @@ def reproduce(
     ]
     for title, rows in results["tables"].items():
         cells = [
-            (row["method"], *(f"{row[name]:.5f}" for name in ("chi2", "paper_chi2", "ks", "paper_ks")))
-            for row in rows
+            (row["method"], *(f"{row[name]:.5f}" for name in ("chi2", "paper_chi2", "ks", "paper_ks"))) for row in rows
         ]
         lines += ["", title, *aligned([("", "χ²", "paper", "KS", "paper"), *cells])]
     lines += [
@@ -225,9 +207,7 @@ def _scores(scores: dict[str, float]) -> list[str]:
 
 
 def _table(header: tuple[str, ...], rows: dict[str, dict[Any, float]]) -> list[str]:
-    return aligned(
-        [header, *((name, *(f"{value:.4f}" for value in row.values())) for name, row in rows.items())]
-    )
+    return aligned([header, *((name, *(f"{value:.4f}" for value in row.values())) for name, row in rows.items())])
 
 
 def _nne_line(results: dict[str, Any]) -> str:

@@ -33,9 +33,7 @@ _DEMO_GALAXIES = 100_000
 @command()
 def demo(
     progress: Progress,
-    output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path(
-        "pzcatalog-demo"
-    ),
+    output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("pzcatalog-demo"),
 ) -> None:
     """Simulate a small SDSS-like survey and build its catalog."""
     from pzcatalog.catalog.folder import check_ours, locked
@@ -50,9 +48,7 @@ def demo(
             with progress.stage("mock", _DEMO_GALAXIES) as advance:
                 write_mock(_DEMO_GALAXIES, tables, seed=0, advance=advance)
     progress.say("Building. The first run on a machine also compiles the kernels.")
-    settings = load_settings(
-        training=tables / "training.parquet", photometry=tables / "photometry", output=output
-    )
+    settings = load_settings(training=tables / "training.parquet", photometry=tables / "photometry", output=output)
     _show_summary(progress, output, _build(settings, progress))
 
 
@@ -65,20 +61,22 @@ def mock(
     training_scale: Annotated[
         float | None,
         typer.Option(
-            metavar="SHARE", min=0.001, max=10,
-            help="The training set's size, as a share of the paper's 638,320 rows. Default: 1, or less below 769,582 galaxies.",
+            metavar="SHARE",
+            min=0.001,
+            max=10,
+            help=(
+                "The training set's size, as a share of the paper's 638,320 rows. "
+                "Default: 1, or less below 769,582 galaxies."
+            ),
         ),
     ] = None,
-) -> None:  # fmt: skip
+) -> None:
     """Simulate the paper's SDSS survey, with its true redshifts."""
     from pzcatalog.mock.survey import write_mock
 
     with progress.stage("mock", galaxies) as advance:
         write_mock(galaxies, output, seed, training_scale, advance)
-    show(
-        progress,
-        [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."],
-    )
+    show(progress, [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."])
 
 
 @command()
@@ -91,9 +89,7 @@ def init(
     path.write_text(settings_template(), encoding="utf-8")
     if not sys.stdout.isatty():
         print(settings_template(), end="")
-    progress.say(
-        f"Wrote {path}. Set training, photometry and output in it, then give it to `pzcatalog build`."
-    )
+    progress.say(f"Wrote {path}. Set training, photometry and output in it, then give it to `pzcatalog build`.")
 
 
 @command(*_BUILD_FLAGS, config=True)
@@ -106,12 +102,8 @@ def build(settings: Settings, progress: Progress) -> None:
 def release(
     settings: Settings,
     progress: Progress,
-    rollback: Annotated[
-        bool, typer.Option("--rollback", help="Point `current` at the release before it.")
-    ] = False,
-    force: Annotated[
-        bool, typer.Option("--force", help="Release despite a failed gate or a rollback.")
-    ] = False,
+    rollback: Annotated[bool, typer.Option("--rollback", help="Point `current` at the release before it.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Release despite a failed gate or a rollback.")] = False,
 ) -> None:
     """For a timer: if anything changed, build, verify, apply gates and switch OUTPUT/current.
 
@@ -122,9 +114,7 @@ def release(
     if rollback:
         show(progress, [releasing.roll_back(settings)])
     else:
-        show(
-            progress, [releasing.release(settings, progress, lambda chosen: _build(chosen, progress), force)]
-        )
+        show(progress, [releasing.release(settings, progress, lambda chosen: _build(chosen, progress), force)])
 
 
 def _build(settings: Settings, progress: Progress) -> "Manifest":
@@ -146,8 +136,14 @@ def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> Non
     lines = [
         f"Galaxies       {rows.used:,} with p(z), {rows.rejected:,} rejected{left_out}, of {rows.read:,} read",
         f"Recoverable    {statistics['recoverable_share']:.1%}",
-        f"Mean redshift  {mean['weighted']} by weights, {mean['summed']} by summed p(z) (training set: {mean['unweighted']})",
-        f"Files          {len(manifest.slices)} {'RA slices' if manifest.sliced_by_ra else 'numbered by row'} in {folders}",
+        (
+            f"Mean redshift  {mean['weighted']} by weights, {mean['summed']} by "
+            f"summed p(z) (training set: {mean['unweighted']})"
+        ),
+        (
+            f"Files          {len(manifest.slices)} "
+            f"{'RA slices' if manifest.sliced_by_ra else 'numbered by row'} in {folders}"
+        ),
         f"Report         {output / 'report.html'}",
     ]
     show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)

@@ -14,15 +14,7 @@ from pzcatalog.pipeline.progress import Progress, printable
 from pzcatalog.settings import Settings, describe, flag, load_settings
 
 Command = Callable[..., None]
-_REPEATABLE = (
-    "PATH",
-    "u,g,r,i,z",
-    "ROLE=COLUMN",
-    "BAND=MAG",
-    "COLUMN,...",
-    "KEY=VALUE",
-    "dat,parquet,fits,qp,dr7",
-)
+_REPEATABLE = ("PATH", "u,g,r,i,z", "ROLE=COLUMN", "BAND=MAG", "COLUMN,...", "KEY=VALUE", "dat,parquet,fits,qp,dr7")
 
 
 class _TerminatedError(KeyboardInterrupt):
@@ -70,9 +62,7 @@ def aligned(rows: Sequence[Sequence[object]]) -> list[str]:
     """Lay out a table, with its first column to the left."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
-    ]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
 
 
 def numbers(text: str, option: str, separator: str = ",", count: int | None = None) -> list[float]:
@@ -105,20 +95,13 @@ def _parameter(name: str) -> inspect.Parameter:
     else:
         kind = list[str] | None if metavar in _REPEATABLE else str | None
         option = typer.Option(flag(name), metavar=metavar, help=text, show_default=False)
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option]
-    )
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option])
 
 
 def _config_parameter() -> inspect.Parameter:
-    argument = typer.Argument(
-        metavar="[build.toml]", help="A settings file. Flags override it.", show_default=False
-    )
+    argument = typer.Argument(metavar="[build.toml]", help="A settings file. Flags override it.", show_default=False)
     return inspect.Parameter(
-        "files",
-        inspect.Parameter.KEYWORD_ONLY,
-        default=None,
-        annotation=Annotated[list[Path] | None, argument],
+        "files", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[list[Path] | None, argument]
     )
 
 

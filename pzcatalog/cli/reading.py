@@ -23,9 +23,7 @@ def inspect(
     progress: Progress,
     path: Annotated[list[str], typer.Argument(metavar="PATH", help="A file, folder, glob or URL.")],
     cut: Annotated[str | None, typer.Option(metavar="CONDITION", help="Keep the rows that pass.")] = None,
-    extension: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The FITS extension or HDF5 group.")
-    ] = None,
+    extension: Annotated[str | None, typer.Option(metavar="NAME", help="The FITS extension or HDF5 group.")] = None,
 ) -> None:
     """Show what a build would make of a table: its columns, ranges, missing values and first rows."""
     from pzcatalog.tables.inspection import inspect_table
@@ -65,14 +63,10 @@ def verify(progress: Progress, folder: Folder) -> None:
     if problems:
         more = [f"... and {len(problems) - _PROBLEMS_SHOWN:,} more"] * (len(problems) > _PROBLEMS_SHOWN)
         listed = "\n  ".join(problems[:_PROBLEMS_SHOWN] + more)
-        raise BuildError(
-            f"{folder} is damaged:\n  {listed}\nRun the same build again to remake what is damaged."
-        )
+        raise BuildError(f"{folder} is damaged:\n  {listed}\nRun the same build again to remake what is damaged.")
     show(
         progress,
-        [
-            f"OK: {galaxies:,} galaxies in {len(manifest.slices)} slices; all {len(manifest.files):,} files are sound."
-        ],
+        [f"OK: {galaxies:,} galaxies in {len(manifest.slices)} slices; all {len(manifest.files):,} files are sound."],
     )
 
 
@@ -103,8 +97,10 @@ def query(
     pofz: Annotated[bool, typer.Option("--pofz", help="Add p(z) itself.")] = False,
     nz: Annotated[bool, typer.Option("--nz", help="Print the selection's stacked N(z) instead.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw p(z) or N(z) as PNG, PDF or SVG.")] = None,
-    limit: Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after N galaxies. Default: 20 if nothing is selected.")] = None,
-) -> None:  # fmt: skip
+    limit: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Stop after N galaxies. Default: 20 if nothing is selected.")
+    ] = None,
+) -> None:
     """Print galaxies as CSV, chosen by id, RA range or cone."""
     from pzcatalog.catalog.reading import Catalog
     from pzcatalog.studies.query import Additions, Query
@@ -116,9 +112,7 @@ def query(
         "cone": cone and tuple(numbers(cone.replace(":", ","), "--cone", ",", 3)),
     }
     if not (limit or nz or plot or any(selection.values())):
-        progress.say(
-            f"The first 20 of {len(catalog):,} galaxies. Choose with --id, --ra-range, --cone or --limit."
-        )
+        progress.say(f"The first 20 of {len(catalog):,} galaxies. Choose with --id, --ra-range, --cone or --limit.")
         limit = 20
     additions = Additions(
         numbers(quantiles, "--quantiles") if quantiles else [],
@@ -132,10 +126,7 @@ def query(
 
 def _status_lines(folder: Path, found: dict[str, Any]) -> list[str]:
     if found["state"] == "releases":
-        rows = [
-            (e["name"], e["state"], "current" if e["name"] == found["current"] else "")
-            for e in found["releases"]
-        ]
+        rows = [(e["name"], e["state"], "current" if e["name"] == found["current"] else "") for e in found["releases"]]
         return [
             f"{folder} holds releases:",
             *aligned(rows),
@@ -144,16 +135,10 @@ def _status_lines(folder: Path, found: dict[str, Any]) -> list[str]:
     advice = "; run the same command again to go on" if found["state"] == "interrupted" else ""
     lines = [f"The build in {folder} is {found['state']}{advice}."]
     if stage := found["progress"]:
-        lines += [
-            f"  {name}: done in {seconds:.1f} s"
-            for name, seconds in stage["finished"].items()
-            if seconds >= 0.5
-        ]
+        lines += [f"  {name}: done in {seconds:.1f} s" for name, seconds in stage["finished"].items() if seconds >= 0.5]
         lines.append(f"  {stage['stage']}: {describe_stage(stage)}")
     if catalog := found.get("catalog"):
-        lines.append(
-            f"Its finished catalog has {catalog['galaxies']:,} galaxies, built {catalog['created']}."
-        )
+        lines.append(f"Its finished catalog has {catalog['galaxies']:,} galaxies, built {catalog['created']}.")
     return lines
 
 

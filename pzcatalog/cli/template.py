@@ -46,9 +46,6 @@ def settings_template() -> str:
         for name in setting_names(section):
             field = Settings.model_fields[name]
             value = _FILLED_IN.get(name) or _EXAMPLES.get(name) or json.dumps(field.default)
-            lines += [
-                "",
-                *textwrap.wrap(str(field.description), 100, initial_indent="## ", subsequent_indent="## "),
-            ]
+            lines += ["", *textwrap.wrap(str(field.description), 100, initial_indent="## ", subsequent_indent="## ")]
             lines.append(f"{'' if name in _FILLED_IN else '# '}{name} = {value}")
     return "\n".join(lines) + "\n"

@@ -62,9 +62,7 @@ def draw_galaxies(rng: np.random.Generator, size: int, faintest: float = FAINT_L
 def observe(rng: np.random.Generator, flux: np.ndarray) -> np.ndarray:
     """Add Gaussian sky noise to each band's flux, and return float32 asinh magnitudes."""
     noisy = flux + rng.standard_normal(flux.shape) * 10 ** (-0.4 * _FIVE_SIGMA_DEPTH) / 5
-    return (-2.5 / np.log(10) * (np.arcsinh(noisy / (2 * _SOFTENING)) + np.log(_SOFTENING))).astype(
-        np.float32
-    )
+    return (-2.5 / np.log(10) * (np.arcsinh(noisy / (2 * _SOFTENING)) + np.log(_SOFTENING))).astype(np.float32)
 
 
 def detected(magnitudes: np.ndarray) -> np.ndarray:
@@ -83,9 +81,7 @@ def _templates() -> np.ndarray:
 def _cells(faintest: float) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return the cumulative share of galaxies in cells of type, redshift and true r."""
     redshifts = np.arange(_REDSHIFT_STEP / 2, 2, _REDSHIFT_STEP)
-    galaxy_type, redshift = np.meshgrid(
-        np.arange(1 + _TYPE_STEP / 2, 4, _TYPE_STEP), redshifts, indexing="ij"
-    )
+    galaxy_type, redshift = np.meshgrid(np.arange(1 + _TYPE_STEP / 2, 4, _TYPE_STEP), redshifts, indexing="ij")
     r = np.arange(BRIGHT_LIMIT + _MAGNITUDE_STEP / 2, faintest, _MAGNITUDE_STEP)
     cosmology = FlatLambdaCDM(H0=100, Om0=0.3)
     offset = cosmology.distmod(redshifts).value - 2.5 * np.log10(template_flux(redshift, galaxy_type)[..., 2])

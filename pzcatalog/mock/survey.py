@@ -112,9 +112,7 @@ def write_mock(
         shutil.disk_usage(next(path for path in (output, *output.absolute().parents) if path.exists())).free
         < 60 * galaxies
     ):
-        raise InputError(
-            f"{galaxies:,} galaxies need {60 * galaxies / 1e9:,.1f} GB. Free some disk, or make fewer."
-        )
+        raise InputError(f"{galaxies:,} galaxies need {60 * galaxies / 1e9:,.1f} GB. Free some disk, or make fewer.")
     (output / "training.parquet").unlink(missing_ok=True)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
@@ -127,9 +125,7 @@ def write_mock(
     with ThreadPoolExecutor(min(available_cores(), 16)) as pool:
         for rows in pool.map(write_part, parts):
             advance(rows)
-    _write(
-        mock_training(training_scale(galaxies) if scale is None else scale, seed), output / "training.parquet"
-    )
+    _write(mock_training(training_scale(galaxies) if scale is None else scale, seed), output / "training.parquet")
 
 
 def _write(table: pa.Table, path: Path) -> None:
@@ -149,7 +145,8 @@ def _draw_selected(
     rng: np.random.Generator, size: int, selects: Selection, faintest: float
 ) -> tuple[Galaxies, np.ndarray]:
     """Draw and observe galaxies until `size` of them pass a selection."""
-    batches, found = [], 0
+    batches: list[tuple[np.ndarray, ...]] = []
+    found = 0
     while found < size or not batches:
         truth = draw_galaxies(rng, min(_BATCH, 100 * size + 1), faintest)
         magnitudes = observe(rng, truth.flux)

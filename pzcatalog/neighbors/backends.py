@@ -58,9 +58,7 @@ class DescentIndex(Index):
     @cached_property
     def _graph(self) -> Any:
         descent = import_extra("pynndescent", "nndescent").NNDescent
-        graph = descent(
-            self.points, n_neighbors=min(30, len(self.points) - 1), random_state=self._seed, n_jobs=1
-        )
+        graph = descent(self.points, n_neighbors=min(30, len(self.points) - 1), random_state=self._seed, n_jobs=1)
         graph.prepare()
         return graph
 
@@ -92,9 +90,7 @@ class DescentIndex(Index):
         return BallScan(counts, covered)
 
 
-def new_index(
-    points: np.ndarray, search: str, seed: int = 0, k: int = 100, tree: Tree | None = None
-) -> Index:
+def new_index(points: np.ndarray, search: str, seed: int = 0, k: int = 100, tree: Tree | None = None) -> Index:
     """Index points with the back end that the `search` setting names, for about k neighbours."""
     if search == "scipy":
         return ScipyIndex(points)

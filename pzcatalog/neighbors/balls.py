@@ -55,9 +55,7 @@ def scan_balls(
                 second, second_doubts = _screen(tree, centre, columns, STEP, inner, outer)
                 if first_doubts | second_doubts:
                     row = tree.link[lane]
-                    counts[lane] += _count_exactly(
-                        points, row, squared_radius[row], queries, members[:size], covered
-                    )
+                    counts[lane] += _count_exactly(points, row, squared_radius[row], queries, members[:size], covered)
                 else:
                     counts[lane] += count_bits(first) + count_bits(second)
                     inside_first, inside_second = inside_first | first, inside_second | second
@@ -66,14 +64,10 @@ def scan_balls(
 
 
 @helper
-def _screen(
-    tree: Tree, centre: int, columns: np.ndarray, start: int, inner: float, outer: float
-) -> tuple[int, int]:
+def _screen(tree: Tree, centre: int, columns: np.ndarray, start: int, inner: float, outer: float) -> tuple[int, int]:
     """Return a bit for each of 64 queries that is surely inside a ball, and one for each that float32 cannot place."""
     sure = possible = 0
-    for part, distances in enumerate(
-        squared_steps(tree.low, centre, LANES, tree.axes, columns, start, _TILE)
-    ):
+    for part, distances in enumerate(squared_steps(tree.low, centre, LANES, tree.axes, columns, start, _TILE)):
         sure |= at_most(distances, splat(inner)) << (part * LANES)
         possible |= at_most(distances, splat(outer)) << (part * LANES)
     return sure, sure ^ possible
@@ -81,12 +75,7 @@ def _screen(
 
 @helper
 def _count_exactly(
-    points: np.ndarray,
-    row: int,
-    squared_radius: float,
-    queries: np.ndarray,
-    members: np.ndarray,
-    covered: np.ndarray,
+    points: np.ndarray, row: int, squared_radius: float, queries: np.ndarray, members: np.ndarray, covered: np.ndarray
 ) -> int:
     count = 0
     for query in members:
@@ -98,12 +87,7 @@ def _count_exactly(
 
 @kernel
 def list_members(
-    tree: Tree,
-    points: np.ndarray,
-    centres: np.ndarray,
-    squared_radius: np.ndarray,
-    margin: float,
-    starts: np.ndarray,
+    tree: Tree, points: np.ndarray, centres: np.ndarray, squared_radius: np.ndarray, margin: float, starts: np.ndarray
 ) -> np.ndarray:
     """Return the tree's rows inside the ball around each centre, and fill in where each list starts."""
     members, found = np.empty(len(points), np.int32), 0

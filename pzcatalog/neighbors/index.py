@@ -62,9 +62,7 @@ class Index(ABC):
         result = np.empty((len(queries), k), np.int32)
         for rows, nearest in self.blocks(queries, k):
             nearest.sort(axis=1)
-            closest_first = neighbor_distances(self.points, queries[rows], nearest).argsort(
-                axis=1, kind="stable"
-            )
+            closest_first = neighbor_distances(self.points, queries[rows], nearest).argsort(axis=1, kind="stable")
             result[rows] = np.take_along_axis(nearest, closest_first, axis=1)
         return result
 
@@ -134,14 +132,7 @@ class TiledIndex(Index):
         by_lane, inside = np.zeros(len(self.points), np.int64), np.zeros(len(queries), np.uint8)
         ordered = queries if isinstance(order, slice) else queries.take(order, axis=0)
         scan_balls(
-            self.tree,
-            self.points,
-            squared_radius,
-            self._reach(squared_radius),
-            self._margin,
-            ordered,
-            by_lane,
-            inside,
+            self.tree, self.points, squared_radius, self._reach(squared_radius), self._margin, ordered, by_lane, inside
         )
         scan = BallScan(np.empty_like(by_lane), np.empty(len(queries), bool))
         scan.counts[self.tree.link[: len(by_lane)]], scan.covered[order] = by_lane, inside

@@ -26,10 +26,5 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     Without the runtime, passing an array costs no atomic reference count, which would
     otherwise outweigh a short loop.
     """
-    options: dict[str, Any] = {
-        "_nrt": False,
-        "forceinline": True,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-    }
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, error_model="numpy", **options)

@@ -34,6 +34,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _lanes = _LanesType()
+_primitive: Any = intrinsic  # callers leave out its first argument, which type checkers cannot know
 
 
 def aligned(size: int, dtype: type = np.float32) -> np.ndarray:
@@ -53,7 +54,7 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-@intrinsic
+@_primitive
 def load(_: Any, array: Any, index: Any) -> Any:
     """Return array[index:index + 16]."""
 
@@ -63,7 +64,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, types.int64), emit
 
 
-@intrinsic
+@_primitive
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Set array[index:index + 16]."""
 
@@ -73,7 +74,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.int64, _lanes), emit
 
 
-@intrinsic
+@_primitive
 def store_word(_: Any, array: Any, index: Any, word: Any) -> Any:
     """Write eight bytes, lowest first, at any place in a byte array."""
 
@@ -83,7 +84,7 @@ def store_word(_: Any, array: Any, index: Any, word: Any) -> Any:
     return types.void(array, types.int64, types.uint64), emit
 
 
-@intrinsic
+@_primitive
 def load_word(_: Any, array: Any, index: Any) -> Any:
     """Read eight bytes, lowest first, from any place in a byte array."""
 
@@ -93,7 +94,7 @@ def load_word(_: Any, array: Any, index: Any) -> Any:
     return types.uint64(array, types.int64), emit
 
 
-@intrinsic
+@_primitive
 def splat(_: Any, value: Any) -> Any:
     """Return the value, rounded to float32, in every lane."""
 
@@ -105,7 +106,7 @@ def splat(_: Any, value: Any) -> Any:
 
 
 def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
+    @_primitive
     def apply(_: Any, left: Any, right: Any) -> Any:
         return _lanes(_lanes, _lanes), lambda _context, builder, _, values: operation(builder, *values)
 
@@ -119,7 +120,7 @@ maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
-@intrinsic
+@_primitive
 def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return left * right + addend, fused where the processor can."""
 
@@ -129,7 +130,7 @@ def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     return _lanes(_lanes, _lanes, _lanes), emit
 
 
-@intrinsic
+@_primitive
 def at_most(_: Any, lanes: Any, limit: Any) -> Any:
     """Return a bit for each lane that does not exceed its limit."""
 
@@ -140,13 +141,13 @@ def at_most(_: Any, lanes: Any, limit: Any) -> Any:
     return types.int64(_lanes, _lanes), emit
 
 
-@intrinsic
+@_primitive
 def count_bits(_: Any, bits: Any) -> Any:
     """Return the number of bits that are set."""
     return types.int64(types.int64), lambda _context, builder, _, values: builder.ctpop(values[0])
 
 
-@intrinsic
+@_primitive
 def lowest_bit(_: Any, bits: Any) -> Any:
     """Return the place of the lowest bit that is set."""
 
@@ -156,7 +157,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-@intrinsic
+@_primitive
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of array.flat[index], to be written. An index past the end is harmless."""
 
@@ -167,7 +168,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), emit
 
 
-@intrinsic
+@_primitive
 def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> Any:
     """Copy the 4-byte items of source[index:index + 16] whose bits are set to target[at:].
 

@@ -11,16 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import (
-    LANES,
-    aligned,
-    at_most,
-    count_bits,
-    load,
-    pack,
-    splat,
-    store,
-)
+from pzcatalog.neighbors.lanes import LANES, aligned, at_most, count_bits, load, pack, splat, store
 from pzcatalog.neighbors.tiles import TILE
 from pzcatalog.neighbors.tree import (
     LARGEST_FLOAT,

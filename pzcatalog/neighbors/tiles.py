@@ -75,6 +75,6 @@ def _split_at(keys: np.ndarray, rank: int) -> None:
             keys[cut] = key
             cut += np.uint64(key < pivot)
         if np.int64(cut) <= rank:
-            low = np.int64(cut)
+            low = int(np.int64(cut))
         else:
-            high = np.int64(cut)
+            high = int(np.int64(cut))

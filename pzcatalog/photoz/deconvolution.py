@@ -43,9 +43,7 @@ def corrected_nz(
     return as_density(weighted_nz(z_spec, weight, edges) - bias, edges[1] - edges[0])
 
 
-def _windowed(
-    values: np.ndarray, weight: np.ndarray | None, edges: np.ndarray, smoothing: float
-) -> np.ndarray:
+def _windowed(values: np.ndarray, weight: np.ndarray | None, edges: np.ndarray, smoothing: float) -> np.ndarray:
     """Return the density in a window about each bin's centre."""
     order, width = np.argsort(values), smoothing * (edges[1] - edges[0])
     cumulative = np.append(0, (np.ones(len(values)) if weight is None else weight)[order].cumsum())
@@ -54,6 +52,4 @@ def _windowed(
         return cumulative[np.searchsorted(values[order], limits)]
 
     centers = (edges[1:] + edges[:-1]) / 2
-    return (below(centers + width / 2) - below(centers - width / 2)) / (
-        (np.ptp(below(edges[[0, -1]])) or 1.0) * width
-    )
+    return (below(centers + width / 2) - below(centers - width / 2)) / ((np.ptp(below(edges[[0, -1]])) or 1.0) * width)

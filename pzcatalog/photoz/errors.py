@@ -57,11 +57,7 @@ def bias_and_scatter(
 
 
 def nearest_neighbor_errors(
-    validation: np.ndarray,
-    errors: np.ndarray,
-    photometry: np.ndarray,
-    weight: np.ndarray | None = None,
-    k: int = 100,
+    validation: np.ndarray, errors: np.ndarray, photometry: np.ndarray, weight: np.ndarray | None = None, k: int = 100
 ) -> np.ndarray:
     """Return, for each photometric galaxy, σ68 of the photo-z errors of its k nearest validation galaxies.
 

@@ -13,12 +13,7 @@ from pzcatalog.photoz.model import Method, Model, Predictor, Training, Weights, 
 from pzcatalog.photoz.neural import train_photoz
 from pzcatalog.redshift.distributions import as_density, rescaling_factor, weighted_nz
 from pzcatalog.redshift.space import Space
-from pzcatalog.redshift.weights import (
-    RECOVERY_NEIGHBORS,
-    photometric_counts,
-    training_counts,
-    weights_from_counts,
-)
+from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS, photometric_counts, training_counts, weights_from_counts
 
 _log = logging.getLogger(__name__)
 
@@ -38,9 +33,7 @@ class Sample:
     def summed_pofz(self, predictor: Predictor) -> np.ndarray:
         """Return the sum of all p(z), in any unit."""
         blocks = np.array_split(self.magnitudes, len(self.magnitudes) // 250_000 + 1)
-        return np.sum(
-            [predictor.estimator.estimate(block).pofz.sum(axis=0, dtype=float) for block in blocks], axis=0
-        )
+        return np.sum([predictor.estimator.estimate(block).pofz.sum(axis=0, dtype=float) for block in blocks], axis=0)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -66,15 +59,11 @@ def check_size(rows: int, method: Method, source: str) -> None:
 
 def same_training(first: Training, second: Training) -> bool:
     """Return whether two training sets hold the same galaxies."""
-    return all(np.array_equal(ours, theirs) for ours, theirs in zip(first, second, strict=True))
+    return all(np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in zip(first, second, strict=True))
 
 
 def fit_model(
-    training: Training,
-    method: Method,
-    sample: Sample,
-    earlier: Model | None = None,
-    keep_weights: bool = False,
+    training: Training, method: Method, sample: Sample, earlier: Model | None = None, keep_weights: bool = False
 ) -> Predictor:
     """Fit what the method needs and `earlier` lacks. With `keep_weights`, the sample never changes the model."""
     if earlier is not None and not same_training(earlier.training, training):
@@ -95,14 +84,10 @@ def fit_model(
             kept = training.take(model.weights.kept)
             with sample.stage("guide"):
                 weight = model.weights.weight[model.weights.kept]
-                guide = fit_guide(
-                    kept.magnitudes, kept.redshift, weight, kept.group, model.reference, method.seed
-                )
+                guide = fit_guide(kept.magnitudes, kept.redshift, weight, kept.group, model.reference, method.seed)
         model = replace(model, guide=guide)
     if method.network:
-        network = (
-            earlier.network if earlier and _agree(earlier.method, method, "seed", "reference_band") else None
-        )
+        network = earlier.network if earlier and _agree(earlier.method, method, "seed", "reference_band") else None
         if network is None:
             with sample.stage("network"):
                 network = train_photoz(training.magnitudes, training.redshift, model.reference, method.seed)
@@ -122,14 +107,8 @@ def _weights_hold(earlier: Model, method: Method, sample: Sample) -> bool:
     return earlier.sample == sample.fingerprint and _agree(earlier.method, method, *names)
 
 
-def _weigh(
-    training: Training, method: Method, sample: Sample, whole: Space
-) -> tuple[Weights, tuple[Space, Space]]:
-    kept = (
-        sample.counts(whole, RECOVERY_NEIGHBORS) > 0
-        if method.prune
-        else np.ones(len(training.redshift), bool)
-    )
+def _weigh(training: Training, method: Method, sample: Sample, whole: Space) -> tuple[Weights, tuple[Space, Space]]:
+    kept = sample.counts(whole, RECOVERY_NEIGHBORS) > 0 if method.prune else np.ones(len(training.redshift), bool)
     check_size(int(kept.sum()), method, "After pruning, the training set")
     spaces = spaces_of(training, method, kept, whole)
     n_photometric, n_training = np.zeros((2, len(kept)), np.int64)
@@ -149,8 +128,6 @@ def _factor(predictor: Predictor, sample: Sample, matched: Model | None, keep_we
     if matched and matched.factor is not None and same:
         return matched.factor
     if keep_weights:
-        raise InputError(
-            "--rescale needs the whole catalog's summed p(z) at these settings. Build it without --model."
-        )
+        raise InputError("--rescale needs the whole catalog's summed p(z) at these settings. Build it without --model.")
     weighted = weighted_nz(model.training.redshift, model.weights.weight, method.grid.edges)
     return rescaling_factor(weighted, as_density(sample.summed_pofz(predictor), method.grid.dz))

@@ -5,9 +5,7 @@ import numpy as np
 _SAME_PLACE = np.radians(1 / 3600)
 
 
-def repeat_groups(
-    labels: list[np.ndarray], redshift: np.ndarray, ra: np.ndarray, dec: np.ndarray
-) -> np.ndarray:
+def repeat_groups(labels: list[np.ndarray], redshift: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
     """Number the distinct galaxies of a training set.
 
     Rows are one galaxy if they share a label or lie within an arcsecond. With no positions, rows that share

@@ -1,13 +1,13 @@
 """Fit the guided estimator, and choose its settings by weighted cross-validation."""
 
-from itertools import product
+from itertools import product, starmap
 
 import numpy as np
 
 from pzcatalog.errors import InputError
 from pzcatalog.neighbors.index import TiledIndex
 from pzcatalog.photoz.folds import assign_folds, weighted_draw
-from pzcatalog.photoz.guided import Guide, Placement, ballots, count_votes, place
+from pzcatalog.photoz.guided import Guide, Placement, Tuning, ballots, count_votes, place
 from pzcatalog.photoz.network import Network, Recipe, train_networks
 from pzcatalog.photoz.neural import network_inputs
 from pzcatalog.photoz.scores import cde_losses, pit_values, uniformity_gaps
@@ -18,17 +18,13 @@ FEWEST_GALAXIES = 100
 _FOLDS = 6
 _MOST_ROWS = 100_000  # that a network is trained on
 _TUNING_ROWS = 12_000
+_MOST_LEAN = 0.2
 _TAIL_WIDENING, _COMPANY = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
 _NEIGHBORS, _BANDWIDTHS, _STRETCHES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
 
 
 def fit_guide(
-    magnitudes: np.ndarray,
-    redshift: np.ndarray,
-    weight: np.ndarray,
-    groups: np.ndarray,
-    reference: int,
-    seed: int,
+    magnitudes: np.ndarray, redshift: np.ndarray, weight: np.ndarray, groups: np.ndarray, reference: int, seed: int
 ) -> Guide:
     """Fit networks and settings to a training set, whose `weight` matches it to the photometric sample."""
     if (galaxies := len(np.unique(groups))) < FEWEST_GALAXIES:
@@ -43,17 +39,15 @@ def fit_guide(
     )
     each = center.predict_each(features)
     ensemble, out_of_fold = each.mean(axis=0), each[fold, np.arange(len(fold))]
-    spread = _fit_spread(np.column_stack([features, ensemble]), np.abs(target - out_of_fold), rows, seed)
-    placed = place(center, spread, features, ensemble)
     # The whole ensemble fits a training galaxy better than a new one, and the one network that left it out
     # fits it worse. Residuals are measured from between the two: nearer the second if the set is small.
     out_of_fold_share = np.float32(np.clip(0.55 * (10_000 / galaxies) ** 0.3, 0.5, 1))
-    honest = placed._replace(redshift=np.expm1(ensemble + out_of_fold_share * (out_of_fold - ensemble)))
-    residual = ((redshift - honest.redshift) / honest.error).astype(np.float32)
-    width = _vote_widths(honest, residual, redshift, fold)
-    return Guide(
-        center, spread, residual, width, _tune(honest, residual, width, redshift, weight, fold, seed)
-    )
+    fair = ensemble + out_of_fold_share * (out_of_fold - ensemble)
+    spread = _fit_spread(np.column_stack([features, fair]), np.abs(target - out_of_fold), rows, seed)
+    placed = place(center, spread, features, fair)
+    residual = ((redshift - placed.redshift) / placed.error).astype(np.float32)
+    width = _vote_widths(placed, residual, redshift, fold)
+    return Guide(center, spread, fair, residual, width, _tune(placed, residual, width, redshift, weight, fold, seed))
 
 
 def _rows_to_learn(weight: np.ndarray, seed: int) -> np.ndarray:
@@ -61,9 +55,7 @@ def _rows_to_learn(weight: np.ndarray, seed: int) -> np.ndarray:
     if len(weight) <= _MOST_ROWS:
         return np.arange(len(weight))
     chance = np.sqrt(weight) + (0.05 * np.sqrt(weight).mean() or 1.0)
-    return np.sort(
-        np.random.default_rng(seed).choice(len(weight), _MOST_ROWS, replace=False, p=chance / chance.sum())
-    )
+    return np.sort(np.random.default_rng(seed).choice(len(weight), _MOST_ROWS, replace=False, p=chance / chance.sum()))
 
 
 def _recipe(groups: np.ndarray) -> Recipe:
@@ -74,17 +66,19 @@ def _recipe(groups: np.ndarray) -> Recipe:
 
 
 def _fit_spread(inputs: np.ndarray, miss: np.ndarray, rows: np.ndarray, seed: int) -> Network:
-    target = np.log(
-        miss + 0.3 * np.median(miss) + 1e-5
-    )  # the floor keeps lucky hits from dominating the logarithm
+    target = np.log(miss + 0.3 * np.median(miss) + 1e-5)  # the floor keeps lucky hits from dominating the logarithm
     recipe = Recipe(
-        (24, 24), "relu", int(np.clip(len(rows) // 4, 100, 8_000)), penalty=0.05 * max(1, 10_000 / len(rows))
+        (24, 24),
+        "relu",
+        int(np.clip(len(rows) // 4, 100, 8_000)),
+        penalty=0.05 * max(1, 10_000 / len(rows)),
+        robust=True,
     )
     return train_networks(inputs, target, [rows] * 3, recipe, seed)
 
 
 def _nearest_in_other_folds(points: np.ndarray, rows: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    most = min(max(_NEIGHBORS), *(np.count_nonzero(fold != f) for f in range(_FOLDS)))
+    most = min(max(_NEIGHBORS), len(fold) - int(np.bincount(fold).max()))
     nearest = np.empty((len(rows), most), np.int32)
     for f in range(_FOLDS):
         others, held = np.flatnonzero(fold != f), fold[rows] == f
@@ -92,9 +86,7 @@ def _nearest_in_other_folds(points: np.ndarray, rows: np.ndarray, fold: np.ndarr
     return nearest
 
 
-def _vote_widths(
-    placed: Placement, residual: np.ndarray, redshift: np.ndarray, fold: np.ndarray
-) -> np.ndarray:
+def _vote_widths(placed: Placement, residual: np.ndarray, redshift: np.ndarray, fold: np.ndarray) -> np.ndarray:
     """Spread the lonely votes of the tails, but not those that others near them make into a second peak."""
     widening, far = _TAIL_WIDENING * np.abs(residual), np.flatnonzero(np.abs(residual) > 4)
     gaps = np.abs(redshift[_nearest_in_other_folds(placed.points, far, fold)] - redshift[far, None])
@@ -111,25 +103,32 @@ def _tune(
     fold: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    """Choose the neighbours and bandwidth by CDE loss, then the stretch that makes the PIT most uniform."""
+    """Choose the neighbours and bandwidth by CDE loss, the stretch by the PIT, and the lean by the mean."""
     rows, row_weight = weighted_draw(weight, _TUNING_ROWS, seed)
     nearest = _nearest_in_other_folds(placed.points, rows, fold)
     top = float(np.quantile(redshift, 0.999)) + 0.1
     grid, truth = Grid(0, top, int(np.clip(top / 0.005, 100, 500))), redshift[rows]
 
-    def pofz(k: int, bandwidth: float, stretch: float) -> np.ndarray:
-        out, votes = empty_estimates(len(rows), grid), ballots(redshift, residual, bandwidth * width, stretch)
+    def pofz(tuning: Tuning) -> np.ndarray:
+        out, chosen = (empty_estimates(len(rows), grid), np.ascontiguousarray(nearest[:, : int(tuning.neighbors)]))
         count_votes(
-            votes, np.ascontiguousarray(nearest[:, :k]), placed.redshift[rows], placed.error[rows],
+            ballots(redshift, residual, width, tuning), chosen, placed.redshift[rows], placed.error[rows],
             np.arange(len(rows)), np.ones(grid.size), float(grid.first), grid.dz, out,
         )  # fmt: skip
         return out.pofz
 
-    def loss(setting: tuple[int, float]) -> float:
-        return cde_losses(pofz(*setting, 1.0), grid, truth) @ row_weight
+    def loss(tuning: Tuning) -> float:
+        return cde_losses(pofz(tuning), grid, truth) @ row_weight
 
-    def miscalibration(stretch: float) -> float:
-        return (uniformity_gaps(pit_values(pofz(k, bandwidth, stretch), grid, truth), row_weight) ** 2).mean()
+    def miscalibration(tuning: Tuning) -> float:
+        return (uniformity_gaps(pit_values(pofz(tuning), grid, truth), row_weight) ** 2).mean()
 
-    k, bandwidth = min(product(sorted({min(k, nearest.shape[1]) for k in _NEIGHBORS}), _BANDWIDTHS), key=loss)
-    return np.array([k, bandwidth, min(_STRETCHES, key=miscalibration)])
+    def bias(tuning: Tuning) -> float:
+        a, b, c, _ = ballots(redshift, residual, width, tuning)[nearest[:, : int(tuning.neighbors)]].mean(axis=1).T
+        return (a + b * placed.redshift[rows] + c * placed.error[rows] - truth) @ row_weight
+
+    depths = sorted({min(k, nearest.shape[1]) for k in _NEIGHBORS})
+    best = min(starmap(Tuning, product(depths, _BANDWIDTHS)), key=loss)
+    best = min((best._replace(stretch=stretch) for stretch in _STRETCHES), key=miscalibration)
+    slope = bias(best._replace(lean=1)) - bias(best)
+    return np.array(best._replace(lean=np.clip(-bias(best) / (slope or np.inf), -_MOST_LEAN, _MOST_LEAN)))

@@ -13,17 +13,7 @@ import numpy as np
 from pzcatalog.neighbors.backends import new_index
 from pzcatalog.neighbors.index import Index
 from pzcatalog.neighbors.jit import kernel
-from pzcatalog.neighbors.lanes import (
-    LANES,
-    load,
-    maximum,
-    minimum,
-    multiply,
-    multiply_add,
-    splat,
-    store,
-    subtract,
-)
+from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store, subtract
 from pzcatalog.photoz.completion import completions
 from pzcatalog.photoz.network import Network
 from pzcatalog.photoz.neural import network_inputs
@@ -32,8 +22,18 @@ from pzcatalog.redshift.pofz import Estimates, empty_estimates, expect_row, stor
 from pzcatalog.redshift.space import Located, Space
 
 _MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
-_OTHER_PEAK = 5.0  # the u at which a vote is half shifted
+_OTHER_PEAK = 7.0  # the u at which a vote is half shifted
+_TAIL = 1.5  # the u beyond which votes may lean; nearer ones set the PIT
 _LOG_RANGE = (-0.5, 4.0)  # of log(1 + f), should a network extrapolate wildly
+
+
+class Tuning(NamedTuple):
+    """The settings that cross-validation chooses."""
+
+    neighbors: float
+    bandwidth: float  # in units of s
+    stretch: float = 1.0  # of u, which calibrates the width
+    lean: float = 0.0  # stretches one tail more than the other, which calibrates the mean
 
 
 class Guide(NamedTuple):
@@ -41,9 +41,10 @@ class Guide(NamedTuple):
 
     center: Network  # gives log(1 + f)
     spread: Network  # gives log(s / (1 + f)), from the same inputs and log(1 + f)
+    log_redshift: np.ndarray  # log(1 + f)
     residual: np.ndarray  # u
     width: np.ndarray  # of its vote, in bandwidths
-    tuning: np.ndarray  # neighbours, bandwidth in units of s, and a stretch of u
+    tuning: np.ndarray  # a Tuning
 
 
 class Placement(NamedTuple):
@@ -54,9 +55,7 @@ class Placement(NamedTuple):
     error: np.ndarray  # s
 
 
-def place(
-    center: Network, spread: Network, features: np.ndarray, log_redshift: np.ndarray | None = None
-) -> Placement:
+def place(center: Network, spread: Network, features: np.ndarray, log_redshift: np.ndarray | None = None) -> Placement:
     """Run the networks. `log_redshift` replaces the first one's output."""
     log_redshift = np.clip(center.predict(features) if log_redshift is None else log_redshift, *_LOG_RANGE)
     inputs = np.column_stack([features, log_redshift])
@@ -67,12 +66,12 @@ def place(
     return Placement(points, np.expm1(log_redshift), np.exp(log_redshift + log_error))
 
 
-def ballots(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, stretch: float) -> np.ndarray:
+def ballots(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, tuning: Tuning) -> np.ndarray:
     """Return each training galaxy's (a, b, c, d): it votes at a + b f + c s, with half-width d s."""
     shifted = 1 / (1 + (residual / _OTHER_PEAK) ** 4)
-    return np.column_stack([(1 - shifted) * redshift, shifted, shifted * stretch * residual, width]).astype(
-        np.float32
-    )
+    calibrated = tuning.stretch * residual + tuning.lean * np.maximum(np.abs(residual) - _TAIL, 0)
+    columns = [(1 - shifted) * redshift, shifted, shifted * calibrated, tuning.bandwidth * width]
+    return np.column_stack(columns).astype(np.float32)
 
 
 class GuidedEstimator:
@@ -83,19 +82,16 @@ class GuidedEstimator:
     ) -> None:
         self.guide, self.space, self.grid = guide, space, grid
         self._factor = np.ones(grid.size) if factor is None else factor
-        neighbors, bandwidth, stretch = guide.tuning
-        self.k, self._ballots = (
-            int(neighbors),
-            ballots(redshift, guide.residual, bandwidth * guide.width, stretch),
-        )
+        tuning = Tuning(*guide.tuning)
+        self.k, self._ballots = int(tuning.neighbors), ballots(redshift, guide.residual, guide.width, tuning)
         self.index = new_index(
-            self.place(space.magnitudes).points, space.metric.search, space.metric.seed, self.k
+            self.place(space.magnitudes, guide.log_redshift).points, space.metric.search, space.metric.seed, self.k
         )
 
-    def place(self, magnitudes: np.ndarray) -> Placement:
+    def place(self, magnitudes: np.ndarray, log_redshift: np.ndarray | None = None) -> Placement:
         """Place galaxies that have every band."""
         return place(
-            self.guide.center, self.guide.spread, network_inputs(magnitudes, self.space.metric.reference)
+            self.guide.center, self.guide.spread, network_inputs(magnitudes, self.space.metric.reference), log_redshift
         )
 
     def search_for(self, magnitudes: np.ndarray) -> tuple[Index, np.ndarray]:
@@ -110,13 +106,9 @@ class GuidedEstimator:
                 self._vote(filled[:, 0], rows, self._factor, out)
                 continue
             each = empty_estimates(filled.shape[0] * filled.shape[1], self.grid)
-            self._vote(
-                filled.reshape(-1, filled.shape[2]), np.arange(len(each.pofz)), np.ones(self.grid.size), each
-            )
+            self._vote(filled.reshape(-1, filled.shape[2]), np.arange(len(each.pofz)), np.ones(self.grid.size), each)
             shares = (each.pofz * each.window_scale[:, None]).reshape(len(rows), -1, self.grid.size)
-            _store_shares(
-                shares.mean(axis=1, dtype=np.float64), rows, self._factor, self.grid.first, self.grid.dz, out
-            )
+            _store_shares(shares.mean(axis=1, dtype=np.float64), rows, self._factor, self.grid.first, self.grid.dz, out)
         return out
 
     def _vote(self, magnitudes: np.ndarray, members: np.ndarray, factor: np.ndarray, out: Estimates) -> None:
@@ -152,22 +144,18 @@ def count_votes(
         lowest, highest = np.float32(size), np.float32(0)
         for j in range(k):
             row = np.uint32(nearest[i, j])
-            centers[j] = (
-                votes[row, 0] + votes[row, 1] * redshift[i] + votes[row, 2] * error[i] - origin
-            ) * per_dz
+            centers[j] = (votes[row, 0] + votes[row, 1] * redshift[i] + votes[row, 2] * error[i] - origin) * per_dz
             width = votes[row, 3] * error[i] * per_dz
             slopes[j] = np.float32(1) / width
             lowest, highest = min(lowest, centers[j] - width), max(highest, centers[j] + width)
-        start, stop = int(max(lowest, 0)), int(min(highest + 1, size))
+        start, stop = int(np.maximum(lowest, 0)), int(np.minimum(highest + 1, size))
         for at in range(start, stop + 1, 2 * LANES):
             left = right = splat(0)
             for j in range(k):
                 center, slope = splat(centers[j]), splat(slopes[j])
                 t = minimum(maximum(multiply(subtract(load(edges, at), center), slope), splat(-1)), splat(1))
                 left = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), left)
-                t = minimum(
-                    maximum(multiply(subtract(load(edges, at + LANES), center), slope), splat(-1)), splat(1)
-                )
+                t = minimum(maximum(multiply(subtract(load(edges, at + LANES), center), slope), splat(-1)), splat(1))
                 right = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), right)
             store(below, at, left)
             store(below, at + LANES, right)

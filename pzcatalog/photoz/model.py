@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Method(NamedTuple):
         if wanted.lower() not in spelled:
             raise InputError(f"--reference-band is {wanted}, but the bands are {', '.join(bands)}.")
         is_sdss = set(spelled) == set(_SDSS_BANDS) and wanted.lower() == "r"
-        resolved = {
+        resolved: dict[str, Any] = {
             "reference_band": spelled[wanted.lower()],
             "weight_neighbors": settings.ball_neighbors,
             "grid": Grid(*settings.grid),
@@ -74,10 +74,7 @@ class Training(NamedTuple):
     def take(self, rows: np.ndarray) -> "Training":
         """Return some of the galaxies."""
         return self._replace(
-            **{
-                name: getattr(self, name)[rows]
-                for name in ("magnitudes", "redshift", "ids", "survey", "group")
-            }
+            **{name: getattr(self, name)[rows] for name in ("magnitudes", "redshift", "ids", "survey", "group")}
         )
 
 
@@ -122,9 +119,7 @@ class Predictor:
         redshift, weight = model.training.redshift[kept], model.weights.weight[kept]
         if model.guide is not None:
             return GuidedEstimator(model.guide, self.space, redshift, method.grid, model.factor)
-        return WindowEstimator(
-            self.space, redshift, weight, method.grid, method.neighbors, method.window, model.factor
-        )
+        return WindowEstimator(self.space, redshift, weight, method.grid, method.neighbors, method.window, model.factor)
 
     def predict(self, magnitudes: np.ndarray, incomplete: np.ndarray) -> Estimates:
         """Return p(z) and all flags. Non-detections have been filled; `incomplete` marks who missed any band."""
@@ -133,23 +128,15 @@ class Predictor:
         estimates.flags[~recoverable(self.coverage, magnitudes, located)] |= flags.NOT_RECOVERABLE
         estimates.flags[incomplete] |= flags.MISSING_BAND
         if (limit := self.model.method.faint_limit) is not None:
-            estimates.flags[magnitudes[:, self.model.reference].astype(np.float32) >= np.float32(limit)] |= (
-                flags.FAINT
-            )
+            estimates.flags[magnitudes[:, self.model.reference].astype(np.float32) >= np.float32(limit)] |= flags.FAINT
         return estimates
 
     def photoz(self, magnitudes: np.ndarray) -> np.ndarray | None:
         """Return the neural photo-z, if the model has the network."""
-        return (
-            None
-            if self.model.network is None
-            else predict_photoz(self.model.network, self.coverage, magnitudes)
-        )
+        return None if self.model.network is None else predict_photoz(self.model.network, self.coverage, magnitudes)
 
 
-def spaces_of(
-    training: Training, method: Method, kept: np.ndarray, whole: Space | None = None
-) -> tuple[Space, Space]:
+def spaces_of(training: Training, method: Method, kept: np.ndarray, whole: Space | None = None) -> tuple[Space, Space]:
     """Return the space of all the training galaxies, and that of the kept ones."""
     whole = whole or Space(training.magnitudes, method.metric(training.bands))
     return whole, whole if kept.all() else Space(training.magnitudes[kept], whole.metric)

@@ -2,23 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import (
-    LANES,
-    divide,
-    load,
-    maximum,
-    minimum,
-    multiply,
-    multiply_add,
-    splat,
-    store,
-)
+from pzcatalog.neighbors.lanes import LANES, divide, load, maximum, minimum, multiply, multiply_add, splat, store
 
 _WIDTH = 4 * LANES  # galaxies that pass through together
 _INPUT_REACH = 6.0  # standard deviations; a wild magnitude saturates instead of extrapolating
@@ -55,7 +46,7 @@ class Network(NamedTuple):
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """Return the mean output."""
-        return sum(self.predict_each(features), start=np.float32(0)) / np.float32(len(self.parameters))
+        return reduce(np.add, self.predict_each(features)) / np.float32(len(self.parameters))
 
 
 def train_networks(
@@ -70,8 +61,7 @@ def train_networks(
     for number, rows in enumerate(subsets):
         fitted = _train(inputs[rows], scaled[rows], recipe, np.random.RandomState([seed, number]))
         layers = [
-            np.column_stack([bias, weights.T])
-            for bias, weights in zip(fitted.intercepts_, fitted.coefs_, strict=True)
+            np.column_stack([bias, weights.T]) for bias, weights in zip(fitted.intercepts_, fitted.coefs_, strict=True)
         ]
         layers[-1] = layers[-1] * spread
         layers[-1][0, 0] += offset

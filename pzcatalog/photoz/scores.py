@@ -65,8 +65,7 @@ def pooled_scores(galaxies: dict[str, np.ndarray], weight: np.ndarray) -> dict[s
         "pit_ks": float(uniformity_gaps(galaxies["pit"], weight).max()),
         "coverage_68": mean(off_center <= 0.34),
         "coverage_95": mean(off_center <= 0.475),
-        "nmad": 1.4826
-        * weighted_quantile(np.abs(error - weighted_quantile(error, weight, 0.5)), weight, 0.5),
+        "nmad": 1.4826 * weighted_quantile(np.abs(error - weighted_quantile(error, weight, 0.5)), weight, 0.5),
         "outliers": mean(np.abs(error) > OUTLIER),
         "mean_z_bias": mean(galaxies["offset"]),
     }

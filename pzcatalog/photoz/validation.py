@@ -52,19 +52,14 @@ class Trial(NamedTuple):
         for number in np.unique(fold[rows]):
             held = rows[fold[rows] == number]
             by_fold.append(
-                dict(
-                    self._scored(fold != number, self.training.magnitudes[held], self.training.redshift[held])
-                )
+                dict(self._scored(fold != number, self.training.magnitudes[held], self.training.redshift[held]))
             )
             advance(len(held))
         shared = [candidate for candidate in by_fold[0] if all(candidate in scored for scored in by_fold)]
         joined = {
-            c: {name: np.concatenate([scored[c][name] for scored in by_fold]) for name in by_fold[0][c]}
-            for c in shared
+            c: {name: np.concatenate([scored[c][name] for scored in by_fold]) for name in by_fold[0][c]} for c in shared
         }
-        return self._results(
-            f"{folds}-fold weighted cross-validation", joined, self.training.magnitudes[rows], weight
-        )
+        return self._results(f"{folds}-fold weighted cross-validation", joined, self.training.magnitudes[rows], weight)
 
     def against_truth(self, magnitudes: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
         """Score photometric galaxies whose redshifts are known."""
@@ -80,9 +75,7 @@ class Trial(NamedTuple):
         for observables, weight in self.weights.items():
             space = Space(training.magnitudes, metric._replace(observables=observables))
             for k in sorted(k for k in {*_NEIGHBORS, method.neighbors} if k <= used.sum()):
-                estimator = WindowEstimator(
-                    space, training.redshift, weight[used], method.grid, k, method.window
-                )
+                estimator = WindowEstimator(space, training.redshift, weight[used], method.grid, k, method.window)
                 yield (
                     Candidate("weights", observables, k),
                     galaxy_scores(estimator.estimate(magnitudes).pofz, method.grid, truth),
@@ -92,9 +85,7 @@ class Trial(NamedTuple):
             guide = fit_guide(
                 training.magnitudes, training.redshift, weight, training.group, metric.reference, method.seed
             )
-            guided = GuidedEstimator(
-                guide, Space(training.magnitudes, metric), training.redshift, method.grid
-            )
+            guided = GuidedEstimator(guide, Space(training.magnitudes, metric), training.redshift, method.grid)
             yield Candidate("guided"), galaxy_scores(guided.estimate(magnitudes).pofz, method.grid, truth)
 
     def _results(
@@ -102,7 +93,7 @@ class Trial(NamedTuple):
     ) -> dict[str, Any]:
         brightness = magnitudes[:, self.training.bands.index(self.method.reference_band)]
         known = ~np.isnan(brightness)
-        levels = np.linspace(0, 1, _MAGNITUDE_BINS + 1) if known.any() else []
+        levels = np.linspace(0, 1, _MAGNITUDE_BINS + 1 if known.any() else 0)
         edges = np.unique([weighted_quantile(brightness[known], weight[known], level) for level in levels])
         cell = np.where(known, np.searchsorted(edges[1:-1], brightness), -1)
         candidates = [
@@ -110,9 +101,9 @@ class Trial(NamedTuple):
                 **candidate._asdict(),
                 "flags": candidate.flags,
                 "scores": pooled_scores(galaxies, weight),
-                "pit": np.histogram(
-                    galaxies["pit"].clip(0, 1), _PIT_BINS, (0, 1), weights=weight, density=True
-                )[0].tolist(),
+                "pit": np.histogram(galaxies["pit"].clip(0, 1), _PIT_BINS, (0, 1), weights=weight, density=True)[
+                    0
+                ].tolist(),
                 "by_magnitude": [
                     {
                         "from": edges[n],

@@ -15,6 +15,7 @@ from pzcatalog.catalog.model_store import MODEL, save_model
 from pzcatalog.catalog.slices import FOLDERS, INDEX
 from pzcatalog.catalog.summary import SUMMARY, Summary, flagged, write_summaries
 from pzcatalog.errors import BuildError
+from pzcatalog.photoz.guided import Tuning
 from pzcatalog.photoz.model import Model
 from pzcatalog.pipeline.estimating import link_or_copy, summary_of
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint
@@ -57,9 +58,7 @@ def assemble(
         **{f"{MODEL}/{path.name}": None for path in sorted((staging / MODEL).iterdir())},
     }
     entries = _link_slices(staging, work, computed) | {
-        name: FileEntry(
-            rows=rows, bytes=(staging / name).stat().st_size, xxh3_128=str(checksum(staging / name))
-        )
+        name: FileEntry(rows=rows, bytes=(staging / name).stat().st_size, xxh3_128=str(checksum(staging / name)))
         for name, rows in small.items()
     }
     statistics = _statistics(model, summaries) | computed.statistics
@@ -112,15 +111,11 @@ def _statistics(model: Model, summaries: Summary) -> dict[str, Any]:
     statistics = {
         "recoverable_share": 1 - flagged(summaries, flags.NOT_RECOVERABLE) / galaxies,
         "mean_redshift_weighted": float(weight @ redshift) if weight.any() else None,
-        "mean_redshift_summed": float(summed @ model.method.grid.centers / summed.sum())
-        if summed.any()
-        else None,
+        "mean_redshift_summed": float(summed @ model.method.grid.centers / summed.sum()) if summed.any() else None,
         "mean_redshift_unweighted": float(redshift.mean()),
         "effective_training_size": effective_size(weight),
         "flagged": {str(bit): flagged(summaries, bit) for bit in flags.MEANINGS},
     }
     if model.guide is not None:
-        statistics["guide"] = dict(
-            zip(("neighbors", "bandwidth", "stretch"), model.guide.tuning.tolist(), strict=True)
-        )
+        statistics["guide"] = Tuning(*model.guide.tuning.tolist())._asdict()
     return statistics

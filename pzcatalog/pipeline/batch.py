@@ -26,22 +26,16 @@ def batch_cluster(settings: Settings, security: Any, scratch: Path) -> Any:
     class_name, submit = _SYSTEMS[str(settings.cluster)]
     jobqueue = import_extra("dask_jobqueue", "cluster")
     if not shutil.which(submit):
-        raise InputError(
-            f"--cluster {settings.cluster} needs {submit}, which is not on the PATH. Run on a login node."
-        )
+        raise InputError(f"--cluster {settings.cluster} needs {submit}, which is not on the PATH. Run on a login node.")
     if security is None and settings.tls:
         import_extra("cryptography", "cluster")
         security = True
     try:
         cluster = getattr(jobqueue, class_name)(**job_options(settings, scratch), security=security)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"dask-jobqueue refuses the jobqueue settings: {error}. Correct them in build.toml."
-        ) from None
+        raise InputError(f"dask-jobqueue refuses the jobqueue settings: {error}. Correct them in build.toml.") from None
     # Stages are seconds apart, and a job given up between them would have to queue again.
-    cluster.adapt(
-        minimum=1, maximum=settings.workers or _DEFAULT_WORKERS, wait_count=120, target_duration="1s"
-    )
+    cluster.adapt(minimum=1, maximum=settings.workers or _DEFAULT_WORKERS, wait_count=120, target_duration="1s")
     return cluster
 
 
@@ -53,7 +47,7 @@ def job_options(settings: Settings, scratch: Path) -> dict[str, Any]:
         for name, value in settings.jobqueue.items()
     }
     cores = given.get("cores") or configured.get("cores") or 1
-    options = {
+    options: dict[str, Any] = {
         "cores": cores,
         "processes": cores,
         "memory": configured.get("memory") or f"{_GIGABYTES_A_WORKER * cores}GB",
@@ -67,10 +61,7 @@ def job_options(settings: Settings, scratch: Path) -> dict[str, Any]:
         ),
         **given,
     }
-    options["scheduler_options"] = {
-        "dashboard_address": "127.0.0.1:0",
-        **options.get("scheduler_options", {}),
-    }
+    options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
     extra = list(options.get("worker_extra_args") or configured.get("worker-extra-args") or [])
     if "walltime" in options and "--lifetime" not in extra:
         # Workers retire in turn, shortly before the batch system would kill them.

@@ -57,9 +57,7 @@ def run_build(settings: Settings, progress: Progress, write_report: Reporter, cl
 def _finished_catalog(output: Path, settings: Settings) -> Manifest | None:
     if not (output / MANIFEST).exists():
         if (output / "model").exists() and not settings.overwrite:
-            raise InputError(
-                f"{output} holds a catalog that has lost its {MANIFEST}. Replace it with --overwrite."
-            )
+            raise InputError(f"{output} holds a catalog that has lost its {MANIFEST}. Replace it with --overwrite.")
         return None
     try:
         return read_manifest(output)
@@ -81,9 +79,7 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
         with ThreadPoolExecutor(default_workers()) as pool:
             found = pool.map(checksum, (output / path for path in old.files))
             damaged = [
-                path
-                for (path, entry), digest in zip(old.files.items(), found, strict=True)
-                if digest != entry.xxh3_128
+                path for (path, entry), digest in zip(old.files.items(), found, strict=True) if digest != entry.xxh3_128
             ]
         _log.info(
             f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}."
@@ -99,9 +95,7 @@ def _difference(old: Manifest, settings: Settings, files: InputFiles) -> str:
     for name in dict.fromkeys([*files, *old.inputs]):
         if [e.xxh3_128 for e in files.get(name, [])] != [e.xxh3_128 for e in old.inputs.get(name, [])]:
             return f"another {flag(name)}"
-    changed = [
-        flag(name) for name, value in settings.results_depend_on().items() if old.settings.get(name) != value
-    ]
+    changed = [flag(name) for name, value in settings.results_depend_on().items() if old.settings.get(name) != value]
     return f"another {changed[0]}" if changed else "other settings"
 
 
@@ -133,9 +127,7 @@ def _make(
                 break
             except DamagedWorkError as error:
                 if not remaining:
-                    raise BuildError(
-                        f"Files in {work.root} keep being damaged ({error}). Check that disk."
-                    ) from None
+                    raise BuildError(f"Files in {work.root} keep being damaged ({error}). Check that disk.") from None
                 _log.info(f"A work file is damaged ({error}), and is being made again.")
     if build_fingerprint(settings, fingerprint_inputs(settings, files)) != manifest.fingerprint:
         work.discard("*-*")

@@ -50,11 +50,7 @@ class ChunkFile:
 
 def plan_chunks(done: Partition) -> list[Chunk]:
     """Cut the catalog into chunks of about `chunk_rows`, in order."""
-    limit, edges, counts = (
-        done.reading.chunk_rows,
-        done.reading.slicing.edges.tolist(),
-        done.totals[0].tolist(),
-    )
+    limit, edges, counts = (done.reading.chunk_rows, done.reading.slicing.edges.tolist(), done.totals[0].tolist())
     chunks: list[Chunk] = []
 
     def add(slices: range, start: Key, stop: Key, rows: int, is_part: bool = False) -> None:
@@ -76,19 +72,13 @@ def gather_chunks(runner: Runner, done: Partition, runs: Broadcast, chunks: list
     """Write chunks, which must cover whole slices, and check that they hold exactly the rows that were read."""
     slicing = done.reading.slicing
     records = runner.run("chunk", [Job(c.key, c.rows, write_chunk, (runs, c, slicing)) for c in chunks])
-    totals, slices = (
-        np.zeros_like(done.totals),
-        sorted({number for chunk in chunks for number in chunk.slices}),
-    )
+    totals, slices = (np.zeros_like(done.totals), sorted({number for chunk in chunks for number in chunk.slices}))
     for chunk, record in zip(chunks, records, strict=True):
         totals[:, chunk.slices] += record["totals"]
     if not np.array_equal(totals[:, slices], done.totals[:, slices]):
         runner.work.discard("chunk-*")
         raise DamagedWorkError("the chunks do not hold the rows that were read")
-    return [
-        ChunkFile(c, int(r["totals"][0].sum()), *r["files"].values())
-        for c, r in zip(chunks, records, strict=True)
-    ]
+    return [ChunkFile(c, int(r["totals"][0].sum()), *r["files"].values()) for c, r in zip(chunks, records, strict=True)]
 
 
 def write_chunk(work: Work, runs: Broadcast, chunk: Chunk, slicing: Slicing) -> Record:
@@ -99,25 +89,15 @@ def write_chunk(work: Work, runs: Broadcast, chunk: Chunk, slicing: Slicing) -> 
             run = open_run(work.root / f"{name}.arrow")
             piece = run[rows_before(run, chunk.start) : rows_before(run, chunk.stop)]
             piece.validate(full=True)
-            pieces += [
-                pa.concat_batches([batch]) for batch in piece.to_batches()
-            ]  # a copy lets the mapping go
+            pieces += [pa.concat_batches([batch]) for batch in piece.to_batches()]  # a copy lets the mapping go
         except (FileNotFoundError, ValueError, pa.ArrowException):
             raise DamagedWorkError(name) from None
     table = in_order(pa.Table.from_batches(pieces, run.schema), presorted_runs=True)
     with atomic_file(work.root / f"{chunk.key}.parquet", durable=False) as file:
         pq.write_table(
-            table,
-            file,
-            compression="none",
-            use_dictionary=False,
-            write_statistics=False,
-            write_batch_size=65536,
+            table, file, compression="none", use_dictionary=False, write_statistics=False, write_batch_size=65536
         )
-    return {
-        "files": {f"{chunk.key}.parquet": file.checksum},
-        "totals": slice_totals(table, slicing)[:, chunk.slices],
-    }
+    return {"files": {f"{chunk.key}.parquet": file.checksum}, "totals": slice_totals(table, slicing)[:, chunk.slices]}
 
 
 def _cuts(done: Partition, low: float, high: float, parts: int) -> list[Key]:

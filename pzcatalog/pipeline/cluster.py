@@ -24,6 +24,7 @@ SMALL_BUILD_ROWS = 300_000  # below this, starting processes takes longer than t
 _WORKER_BYTES = 1_500_000_000
 _CONNECT_SECONDS = 20
 _LOOPBACK = "127.0.0.1"
+_CHATTY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application", "asyncio", "bokeh")
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -137,19 +138,14 @@ def _security(settings: Settings) -> distributed.Security | None:
             raise InputError(f"The TLS file {path} does not exist. Check the path.")
     pair = {"cert": settings.tls_cert, "key": settings.tls_key}
     roles = ("client", "scheduler", "worker")
-    files = {
-        f"tls_{role}_{part}": str(path.absolute()) for role in roles for part, path in pair.items() if path
-    }
+    files = {f"tls_{role}_{part}": str(path.absolute()) for role in roles for part, path in pair.items() if path}
     return distributed.Security(require_encryption=True, tls_ca_file=str(settings.tls_ca_file), **files)
 
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Dask logs tracebacks for faults that a build survives, or explains itself."""
-    loggers = [
-        logging.getLogger(name)
-        for name in ("distributed", "distributed.client", "tornado", "asyncio", "bokeh")
-    ]
+    loggers = [logging.getLogger(name) for name in _CHATTY_LOGGERS]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)

@@ -44,23 +44,14 @@ class ClusterSample(Sample):
         with self.stage("radii"):
             shared = SharedSpace.publish(self._runner.work, space, k)
         keys = [work_key("count", file.chunk.key, shared.tree.key, shared.radii.key) for file in files]
-        jobs = [
-            Job(key, file.rows, count_chunk, (key, file, shared, k))
-            for key, file in zip(keys, files, strict=True)
-        ]
+        jobs = [Job(key, file.rows, count_chunk, (key, file, shared, k)) for key, file in zip(keys, files, strict=True)]
         self._runner.run("count", jobs)
-        sums = [
-            Job(None, 0, add_counts, (keys[start : start + _FAN_IN],))
-            for start in range(0, len(keys), _FAN_IN)
-        ]
-        return sum((record["counts"] for record in self._runner.run("reduce", sums)), start=np.int64(0))
+        sums = [Job(None, 0, add_counts, (keys[start : start + _FAN_IN],)) for start in range(0, len(keys), _FAN_IN)]
+        return np.sum([record["counts"] for record in self._runner.run("reduce", sums)], axis=0)
 
     def summed_pofz(self, predictor: Predictor) -> np.ndarray:
         shared = SharedPredictor.publish(self._runner.work, predictor)
-        jobs = [
-            Job(work_key("sum", f.chunk.key, shared.model.key), f.rows, sum_chunk, (f, shared))
-            for f in self.files
-        ]
+        jobs = [Job(work_key("sum", f.chunk.key, shared.model.key), f.rows, sum_chunk, (f, shared)) for f in self.files]
         return np.sum([record["summed"] for record in self._runner.run("rescale", jobs)], axis=0)
 
     @contextmanager

@@ -4,20 +4,33 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from pzcatalog.errors import InputError
+from pzcatalog.photoz.folds import weighted_draw
+from pzcatalog.photoz.model import Predictor
 from pzcatalog.tables.source import Schema
 
 _CARRIED_BYTES = 16
-# Bytes for each galaxy and for each of its grid points. Text is sized for p(z) that fill two thirds of the grid.
+LOW_FILL = 0.2  # assumed until there is a model to ask
+# Bytes for each galaxy, for each grid point, and more for each point at which p(z) is not zero.
 _FORMAT_BYTES = {
-    "dat": (80, 5.3),
-    "dr7": (130, 6.7),
-    "parquet": (40, 2.7),
-    "fits": (40, 4),
-    "qp": (40, 4),
-    "index": (4, 0),
+    "dat": (80, 2, 5.1),
+    "dr7": (130, 2, 7),
+    "parquet": (45, 0.1, 4),
+    "fits": (40, 4, 0),
+    "qp": (40, 4, 0),
+    "index": (4, 0, 0),
 }
-_PART_BYTES = (50, 2.7)
+_PART_BYTES = (55, 0.1, 4)
+_MARGIN = 1.05
+
+
+def filled_share(predictor: Predictor) -> float:
+    """Return the share of the grid that a typical p(z) fills, from the weighted training set."""
+    rows, weight = weighted_draw(predictor.model.weights.weight, 500, seed=0)
+    pofz = predictor.estimator.estimate(predictor.model.training.magnitudes[rows]).pofz
+    return float(np.average((pofz > 0).mean(axis=1), weights=weight))
 
 
 def working_row_bytes(schema: Schema, precise: bool) -> int:
@@ -31,11 +44,12 @@ def work_bytes(rows: float, schema: Schema, precise: bool) -> float:
 
 
 def output_bytes(
-    rows: float, formats: Sequence[str], grid_points: int, carried: int, rows_in_parts: int = 0
+    rows: float, formats: Sequence[str], grid_points: int, filled: float, carried: int, rows_in_parts: int = 0
 ) -> float:
     """Return the size of the slices, and of the parts that crowded ones are joined from."""
     sizes = [(rows, _FORMAT_BYTES[name]) for name in formats] + [(rows_in_parts, _PART_BYTES)]
-    return sum(count * (fixed + each * (grid_points + 4 * carried)) for count, (fixed, each) in sizes)
+    row_sizes = ((n, fixed + grid_points * (each + filled * more)) for n, (fixed, each, more) in sizes)
+    return _MARGIN * sum(count * (size + _CARRIED_BYTES * carried) for count, size in row_sizes)
 
 
 def require_disk(work: Path, needed: float, reusable: str = "") -> None:

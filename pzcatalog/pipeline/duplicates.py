@@ -3,7 +3,6 @@
 import logging
 
 import numpy as np
-import pyarrow as pa
 
 from pzcatalog.pipeline.partition import Partition, open_run
 from pzcatalog.pipeline.runner import Job, Runner
@@ -12,29 +11,20 @@ from pzcatalog.tables.hashing import hash_column
 
 _IDS_A_JOB = 8_000_000
 _EXAMPLES = 3
-_SPREADSHEET_DIGITS = 15
 _log = logging.getLogger(__name__)
 
 
-def report_doubtful_ids(runner: Runner, done: Partition, runs: Broadcast) -> int:
-    """Warn of ids that repeat or look rounded. Return how many rows repeat another's id."""
+def report_repeated_ids(runner: Runner, done: Partition, runs: Broadcast) -> int:
+    """Warn of ids that repeat. Return how many rows repeat another's id."""
     shares = -(-done.counts.used // _IDS_A_JOB)
     rows = done.counts.used // shares
-    jobs = [
-        Job(work_key("ids", done.key, share), rows, find_repeats, (runs, share, shares))
-        for share in range(shares)
-    ]
+    jobs = [Job(work_key("ids", done.key, share), rows, find_repeats, (runs, share, shares)) for share in range(shares)]
     records = runner.run("ids", jobs)
     if repeats := sum(record["repeats"] for record in records):
         examples = next(record["examples"] for record in records if record["repeats"])
         _log.warning(
             f"{repeats:,} rows repeat the id of another, such as {', '.join(examples)}. Each row gets its own p(z). "
             "If the ids should be unique, choose another column with --photometry-columns id=COLUMN."
-        )
-    if done.reading.schema.id_type != pa.string() and _look_rounded(done.samples[1][:1000].tolist()):
-        _log.warning(
-            f"The ids, such as {done.samples[1][0]}, all end in zeros after {_SPREADSHEET_DIGITS} digits, so a "
-            "spreadsheet has probably rounded them. Export them again as text."
         )
     return repeats
 
@@ -48,9 +38,9 @@ def find_repeats(work: Work, runs: Broadcast, share: int, shares: int) -> Record
     found = []
     try:
         for name in names:
-            hashes = np.memmap(work.root / f"{name}.ids", np.uint64, "r")
-            start, stop = np.searchsorted(hashes, bounds)
-            found.append(np.array(hashes[start : stop if share < shares - 1 else None]))
+            stored = np.memmap(work.root / f"{name}.ids", np.uint64, "r")
+            start, stop = np.searchsorted(stored, bounds)
+            found.append(np.array(stored[start : stop if share < shares - 1 else None]))
         hashes = np.concatenate(found)
         hashes.sort()
         repeated = hashes[1:][hashes[1:] == hashes[:-1]]
@@ -65,8 +55,3 @@ def _ids_with(work: Work, names: list[str], hashes: np.ndarray) -> list[str]:
         if matching := ids.filter(np.isin(hash_column(ids), hashes)).unique().to_pylist():
             return list(map(str, matching))
     return []
-
-
-def _look_rounded(ids: list[int]) -> bool:
-    tails = [str(abs(value))[_SPREADSHEET_DIGITS:] for value in ids]
-    return sum(map(len, tails)) > 8 and not any(tail.strip("0") for tail in tails)

@@ -20,6 +20,8 @@ from pzcatalog.pipeline.sharing import SharedPredictor
 from pzcatalog.pipeline.work import DamagedWorkError, Record, Work
 from pzcatalog.redshift.pofz import Estimates
 
+Earlier = tuple[dict[str, tuple[Path, str]], Summary | None]
+
 
 @dataclass(frozen=True)
 class Output:
@@ -49,10 +51,7 @@ def estimate_slices(
     records, start = {}, 0
     for key, (first, past) in zip(keys.values(), spans, strict=True):
         rows, start = slice(start, start + past - first), start + past - first
-        block = results.batch[rows]
-        records[key] = _write_slice(
-            work, key, output, lambda block=block: iter([block]), results.summary(rows)
-        )  # type: ignore[misc]
+        records[key] = _write_slice(work, key, output, [results.batch[rows]].__iter__, results.summary(rows))
     return records
 
 
@@ -61,10 +60,12 @@ def estimate_part(work: Work, key: str, file: ChunkFile, shared: SharedPredictor
     results = _Results(file.read(work), shared, output)
     batch, step = results.batch, 8 * output.contents.block_rows
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-    with atomic_file(work.root / f"{key}.arrow", durable=False) as part:
-        with pa.ipc.new_stream(part, batch.schema, options=options) as writer:
-            for start in range(0, len(batch), step):
-                writer.write_batch(batch[start : start + step])
+    with (
+        atomic_file(work.root / f"{key}.arrow", durable=False) as part,
+        pa.ipc.new_stream(part, batch.schema, options=options) as writer,
+    ):
+        for start in range(0, len(batch), step):
+            writer.write_batch(batch[start : start + step])
     return {"files": {f"{key}.arrow": part.checksum}, **results.summary(slice(None))}
 
 
@@ -86,9 +87,12 @@ def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record
     return record
 
 
-def recover_slice(
-    work: Work, key: str, earlier: dict[str, tuple[Path, str]], summary: Summary | None
-) -> Record:
+def recover_slices(work: Work, slices: dict[str, Earlier]) -> Record:
+    """Return, by key, the records of the slices that need not be made again."""
+    return {key: record for key, earlier in slices.items() if (record := _recover_slice(work, key, *earlier))}
+
+
+def _recover_slice(work: Work, key: str, earlier: dict[str, tuple[Path, str]], summary: Summary | None) -> Record:
     """Return a slice's record if an interrupted build, or the finished catalog, holds it intact.
 
     `earlier` gives each format's file in that catalog, and its checksum.
@@ -100,10 +104,7 @@ def recover_slice(
     for file_format, (path, _) in earlier.items():
         with atomic_path(work.root / f"{key}.{file_format}") as temporary:
             link_or_copy(path, temporary)
-    record = {
-        "files": {f"{key}.{file_format}": expected for file_format, (_, expected) in earlier.items()},
-        **summary,
-    }
+    record = {"files": {f"{key}.{file_format}": expected for file_format, (_, expected) in earlier.items()}, **summary}
     work.save(key, record)
     return record
 
@@ -134,9 +135,7 @@ class _Results:
         predictor = shared.receive()
         self._reference, self._dz = predictor.model.reference, output.contents.grid.dz
         self._magnitudes, self._dec = magnitudes_of(table), table["dec"].to_numpy()
-        self._estimates = estimates = predictor.predict(
-            self._magnitudes, table["incomplete"].to_numpy().view(bool)
-        )
+        self._estimates = estimates = predictor.predict(self._magnitudes, table["incomplete"].to_numpy().view(bool))
         photoz = predictor.photoz(self._magnitudes)
         self.batch = pa.record_batch({
             "id": table["id"].combine_chunks(),

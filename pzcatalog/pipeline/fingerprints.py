@@ -20,7 +20,7 @@ InputFiles = dict[str, list[InputEntry]]
 
 def fingerprint_inputs(settings: Settings, known: InputFiles) -> InputFiles:
     """Hash every input file, except those whose stamp shows that a known hash still holds."""
-    by_stamp = {
+    by_stamp: dict[tuple[str, str | None], InputEntry] = {
         (entry.path, entry.stamp): entry for entries in known.values() for entry in entries if entry.stamp
     }
 
@@ -29,9 +29,7 @@ def fingerprint_inputs(settings: Settings, known: InputFiles) -> InputFiles:
             if (path, stamp := _stamp(path)) in by_stamp:
                 return by_stamp[path, stamp]
             with open_stored(path) as stream:
-                return InputEntry(
-                    path=path, bytes=file_size(path), xxh3_128=stream_checksum(stream), stamp=stamp
-                )
+                return InputEntry(path=path, bytes=file_size(path), xxh3_128=stream_checksum(stream), stamp=stamp)
 
     paths = {
         name: dict.fromkeys(path for given in getattr(settings, name) for path in find_files(given))

@@ -56,9 +56,7 @@ class Inputs:
 
     training: TrainingInput
     photometry: Source
-    carried: dict[
-        str, str
-    ]  # the carried column behind each output name; those starting with _ serve dr7 alone
+    carried: dict[str, str]  # the carried column behind each output name; those starting with _ serve dr7 alone
 
 
 def open_inputs(settings: Settings) -> Inputs:
@@ -66,10 +64,7 @@ def open_inputs(settings: Settings) -> Inputs:
     training = read_training(settings)
     photometry = open_photometry(settings, training)
     first = photometry.files[0].table
-    carried = {
-        _output_name(name): name
-        for name in (require_column(first, name, "--carry") for name in settings.carry)
-    }
+    carried = {_output_name(name): name for name in (require_column(first, name, "--carry") for name in settings.carry)}
     if not photometry.has("ra"):
         if settings.ra_range or "dr7" in settings.format:
             require_role(photometry, "ra")
@@ -78,9 +73,7 @@ def open_inputs(settings: Settings) -> Inputs:
         _log.warning(f"{first.path} has no id column, so rows are numbered in input order, from 0.")
     if "dr7" in settings.format:
         if training.method.grid.size != dr7.GRID_POINTS:
-            raise InputError(
-                f"The dr7 format has {dr7.GRID_POINTS} grid points. Leave out --grid, or that format."
-            )
+            raise InputError(f"The dr7 format has {dr7.GRID_POINTS} grid points. Leave out --grid, or that format.")
         carried |= {f"_{name}": column for name in dr7.FIELDS if (column := find_column(first, name))}
     return Inputs(training, with_carried(photometry, list(carried.values())), carried)
 
@@ -103,9 +96,7 @@ def read_training(settings: Settings, roles: tuple[str, ...] = ()) -> TrainingIn
     loaded = load(source)
     training = prepare_training(loaded, source.schema.bands, settings.limits)
     if model and not same_training(training, model.training):
-        raise InputError(
-            f"{settings.model} was fitted to another training set. Leave out --training, or --model."
-        )
+        raise InputError(f"{settings.model} was fitted to another training set. Leave out --training, or --model.")
     method = _inherited(settings, model) if model else Method.of(settings, training.bands)
     check_size(len(training.redshift), method, ", ".join(settings.training))
     counts = RowCounts.of(loaded.read, len(training.redshift), Counter(loaded.rejected["reason"].to_pylist()))
@@ -116,14 +107,10 @@ def open_photometry(settings: Settings, training: TrainingInput, roles: tuple[st
     """Map the photometry, and check that it goes with the training set."""
     settings.require("photometry")
     bands = training.training.bands
-    photometry = open_source(
-        "photometry", settings, PHOTOMETRY_ROLES + roles, bands if training.model else ()
-    )
+    photometry = open_source("photometry", settings, PHOTOMETRY_ROLES + roles, bands if training.model else ())
     if training.source:
         require_same_bands(training.source.files[0], photometry.files[0])
-    photometry = replace(
-        photometry, schema=replace(photometry.schema, bands=bands)
-    )  # in the training set's order
+    photometry = replace(photometry, schema=replace(photometry.schema, bands=bands))  # in the training set's order
     log_mapping(photometry)
     name = training.source.files[0].table.path if training.source else str(settings.model)
     warn_of_mismatch(training.training.magnitudes, name, photometry.files[0], bands)
@@ -134,9 +121,7 @@ def check_output_is_apart(settings: Settings, output: Path) -> None:
     """Refuse an output that a later run would read as input."""
     for given in (*settings.training, *settings.photometry):
         if output.resolve().is_relative_to(Path(given).resolve()):
-            raise InputError(
-                f"--output {output} lies in the input folder {given}. Choose a folder outside it."
-            )
+            raise InputError(f"--output {output} lies in the input folder {given}. Choose a folder outside it.")
 
 
 def _inherited(settings: Settings, model: Model) -> Method:
@@ -150,15 +135,12 @@ def _inherited(settings: Settings, model: Model) -> Method:
     limits = {band.lower(): limit for band, limit in zip(bands, model.training.limits.tolist(), strict=True)}
     clashes = [name for name in _FIXED_BY_MODEL if name in changed]
     clashes += ["bands"] if settings.bands and settings.bands != bands else []
-    clashes += (
-        ["limits"]
-        if any(limits.get(band.lower()) != limit for band, limit in settings.limits.items())
-        else []
-    )
+    clashes += ["limits"] if any(limits.get(band.lower()) != limit for band, limit in settings.limits.items()) else []
     clashes += ["training_cut"] if settings.training_cut and not settings.training else []
     if clashes:
         raise InputError(
-            f"{flag(clashes[0])} differs from what {settings.model} was fitted with. Leave it out, or build without --model."
+            f"{flag(clashes[0])} differs from what {settings.model} was fitted with. "
+            f"Leave it out, or build without --model."
         )
     method = model.method._replace(**changed)
     check_size(int(model.weights.kept.sum()), method, str(settings.model))

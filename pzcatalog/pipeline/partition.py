@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +34,7 @@ class Reading:
     limits: np.ndarray
     precise: bool  # keep float64 magnitudes, so that colours are rounded only once
     chunk_rows: int
-    slicing: Slicing = Slicing()
+    slicing: Slicing = field(default_factory=Slicing)
 
     @property
     def run_rows(self) -> int:
@@ -55,14 +55,7 @@ class Part:
     def identity(self) -> list[object]:
         """Everything about the part that shapes its rows."""
         table = self.file.table
-        return [
-            self.digest,
-            table.path,
-            self.piece,
-            self.first_number,
-            self.file.mapping,
-            self.file.cut_columns,
-        ]
+        return [self.digest, table.path, self.piece, self.first_number, self.file.mapping, self.file.cut_columns]
 
 
 @dataclass(frozen=True)
@@ -75,9 +68,7 @@ class Partition:
     totals: np.ndarray  # see `slice_totals`
     samples: tuple[np.ndarray, np.ndarray]  # positions and ids, evenly drawn, for splitting crowded slices
     counts: RowCounts
-    rejected: list[
-        tuple[str, list[int]]
-    ]  # each file of rejected rows, and where in its input each part starts
+    rejected: list[tuple[str, list[int]]]  # each file of rejected rows, and where in its input each part starts
 
 
 def partition(
@@ -98,12 +89,9 @@ def partition(
             replace(reading, schema=replace(reading.schema, cut=None)),
             getattr(reading.schema.cut, "text", ""),
         )
-        keys = [
-            work_key("run", described, reading.limits, [part.identity for part in group]) for group in groups
-        ]
+        keys = [work_key("run", described, reading.limits, [part.identity for part in group]) for group in groups]
         jobs = [
-            Job(key, _rows(group), write_runs, (key, group, reading))
-            for key, group in zip(keys, groups, strict=True)
+            Job(key, _rows(group), write_runs, (key, group, reading)) for key, group in zip(keys, groups, strict=True)
         ]
         try:
             return _collected(source, reading, keys, groups, runner.run("partition", jobs))
@@ -125,15 +113,11 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
 
     def usable(rejects: pa.RecordBatchStreamWriter) -> Iterator[pa.Table]:
         for number, part in enumerate(parts):
-            for rows in read_rows(
-                part.file, part.piece, reading.schema, reading.selection, part.first_number
-            ):
+            for rows in read_rows(part.file, part.piece, reading.schema, reading.selection, part.first_number):
                 read[number] += rows.read
                 if len(rows.rejected):
                     reasons.update(rows.rejected["reason"].to_pylist())
-                    rejects.write_table(
-                        rows.rejected.append_column("part", pa.repeat(number, len(rows.rejected)))
-                    )
+                    rejects.write_table(rows.rejected.append_column("part", pa.repeat(number, len(rows.rejected))))
                 yield _working_table(rows, reading)
 
     with atomic_file(work.root / f"{key}.rejected", durable=False) as file:
@@ -143,9 +127,7 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
                 totals += slice_totals(run, reading.slicing)
                 stride = max(1, reading.chunk_rows // _SAMPLES_A_CHUNK)
                 samples.append(
-                    run.select(["position", "id"]).take(
-                        np.arange(int(key[-8:], 16) % stride, len(run), stride)
-                    )
+                    run.select(["position", "id"]).take(np.arange(int(key[-8:], 16) % stride, len(run), stride))
                 )
         files[f"{key}.rejected"] = file.checksum
     sample = pa.concat_tables(samples).to_pydict() if samples else {"position": [], "id": []}
@@ -187,8 +169,7 @@ def _grouped(parts: list[Part], rows: int) -> list[list[Part]]:
 def _numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Part], int]:
     groups = _grouped([part for part in parts if not part.file.table.rows_are_exact], run_rows)
     jobs = [
-        Job(work_key("rows", [part.identity for part in group]), _rows(group), count_rows, (group,))
-        for group in groups
+        Job(work_key("rows", [part.identity for part in group]), _rows(group), count_rows, (group,)) for group in groups
     ]
     counted = (rows for record in runner.run("number", jobs) for rows in record["rows"])
     sizes = [part.piece.rows if part.file.table.rows_are_exact else next(counted) for part in parts]
@@ -222,10 +203,7 @@ def _sorted_runs(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
 
 def _write_run(work: Work, name: str, run: pa.Table) -> dict[str, str]:
     """Write a run, and beside it the sorted hashes of its ids."""
-    with (
-        atomic_file(work.root / f"{name}.arrow", durable=False) as rows,
-        pa.ipc.new_file(rows, run.schema) as writer,
-    ):
+    with atomic_file(work.root / f"{name}.arrow", durable=False) as rows, pa.ipc.new_file(rows, run.schema) as writer:
         writer.write_table(run)
     hashes = hash_column(run["id"].combine_chunks())
     hashes.sort()
@@ -244,18 +222,13 @@ def _collected(
             starts.append(seen[part.file.table.path])
             seen[part.file.table.path] += read
         rejected += [(f"{key}.rejected", starts)] if record["reasons"] else []
-    totals = np.sum([record["totals"] for record in records], axis=0, dtype=np.uint64)
+    totals = np.stack([record["totals"] for record in records]).sum(axis=0)
     reasons = sum((Counter(record["reasons"]) for record in records), Counter[str]())
     counts = RowCounts.of(seen.total(), int(totals[0].sum()), reasons)
     if not counts.used:
         raise nothing_left(source, counts.read, reasons)
     warn_of_rejections("photometry", reasons)
-    runs = [
-        name.removesuffix(".arrow")
-        for record in records
-        for name in record["files"]
-        if name.endswith(".arrow")
-    ]
+    runs = [name.removesuffix(".arrow") for record in records for name in record["files"] if name.endswith(".arrow")]
     positions, ids = ([value for record in records for value in record[name]] for name in ("position", "id"))
     samples = np.array(positions), np.array(ids, object)
     return Partition(reading, work_key("partition", keys), runs, totals, samples, counts, rejected)

@@ -67,16 +67,10 @@ class Progress(logging.Handler):
     def say(self, message: str, level: str = "info", **fields: Any) -> None:
         """Write one message. Control characters in users' text are shown, not obeyed."""
         if self.mode == "json":
-            line = {
-                "time": datetime.now(UTC).isoformat(timespec="seconds"),
-                "level": level,
-                "message": message,
-            }
+            line = {"time": datetime.now(UTC).isoformat(timespec="seconds"), "level": level, "message": message}
             print(json.dumps(line | fields), file=sys.stderr, flush=True)
         elif self.mode != "quiet" or level != "info":
-            label = Text(
-                "" if level == "info" else f"{level}: ", style="bold red" if level == "error" else "yellow"
-            )
+            label = Text("" if level == "info" else f"{level}: ", style="bold red" if level == "error" else "yellow")
             self._console.print(Text.assemble(label, printable(message)))
 
     @contextmanager
@@ -133,6 +127,4 @@ def _is_trivial(state: dict[str, Any]) -> bool:
 
 def printable(text: str) -> str:
     """Spell out the characters that would move a terminal's cursor."""
-    return "".join(
-        letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text
-    )
+    return "".join(letter if letter.isprintable() or letter == "\n" else ascii(letter)[1:-1] for letter in text)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pzcatalog.catalog.files import write_text
 from pzcatalog.catalog.folder import locked, storage_errors
 from pzcatalog.catalog.manifest import MANIFEST, Manifest, read_manifest
 from pzcatalog.catalog.products import NZ, read_ecsv
@@ -17,17 +16,15 @@ from pzcatalog.catalog.verification import find_problems
 from pzcatalog.errors import BuildError, GateError, InputError, PzCatalogError
 from pzcatalog.pipeline.fingerprints import build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import check_output_is_apart
+from pzcatalog.pipeline.metrics import write_metrics
 from pzcatalog.pipeline.progress import Progress
 from pzcatalog.pipeline.release_history import CURRENT, History, Release
 from pzcatalog.settings import Settings
 
-OUTCOMES = ("released", "unchanged", "gate_failed", "failed")
 _log = logging.getLogger(__name__)
 
 
-def release(
-    settings: Settings, progress: Progress, build: Callable[[Settings], Manifest], force: bool = False
-) -> str:
+def release(settings: Settings, progress: Progress, build: Callable[[Settings], Manifest], force: bool = False) -> str:
     """Release a new catalog if anything has changed, and say what happened. `force` passes over the gates."""
     settings.require("photometry", "output")
     root, started, outcome = _root(settings), time.time(), "failed"
@@ -40,7 +37,7 @@ def release(
             outcome = "gate_failed"
             raise
         finally:
-            _write_metrics(settings.metrics or root / "metrics.prom", root, outcome, started)
+            write_metrics(settings.metrics or root / "metrics.prom", _current_manifest(root), outcome, started)
 
 
 def roll_back(settings: Settings) -> str:
@@ -67,16 +64,15 @@ def failed_gates(settings: Settings, folder: Path, previous: Path | None) -> lis
     """Return each quality gate that a catalog fails."""
     manifest = read_manifest(folder)
     rows, recoverable = manifest.rows["photometry"], manifest.statistics["recoverable_share"]
-    rejected, shift = (
-        rows.rejected / (rows.used + rows.rejected),
-        nz_shift(folder, previous) if previous else 0.0,
-    )
-    gates = {
-        f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}": rejected > settings.max_rejected,
-        f"{recoverable:.2%} are recoverable, under min_recoverable = {settings.min_recoverable:g}": recoverable < settings.min_recoverable,
-        f"N(z) has shifted by {shift:.4f}, over max_nz_shift = {settings.max_nz_shift:g}": shift > settings.max_nz_shift,
-    }  # fmt: skip
-    return [message for message, fails in gates.items() if fails]
+    rejected, shift = (rows.rejected / (rows.used + rows.rejected), nz_shift(folder, previous) if previous else 0.0)
+    failures = []
+    if rejected > settings.max_rejected:
+        failures.append(f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}")
+    if recoverable < settings.min_recoverable:
+        failures.append(f"{recoverable:.2%} are recoverable, under min_recoverable = {settings.min_recoverable:g}")
+    if shift > settings.max_nz_shift:
+        failures.append(f"N(z) has shifted by {shift:.4f}, over max_nz_shift = {settings.max_nz_shift:g}")
+    return failures
 
 
 def nz_shift(first: Path, second: Path) -> float:
@@ -105,26 +101,14 @@ def _current_manifest(root: Path) -> Manifest | None:
 
 
 def _release(
-    history: History,
-    settings: Settings,
-    progress: Progress,
-    build: Callable[[Settings], Manifest],
-    force: bool,
+    history: History, settings: Settings, progress: Progress, build: Callable[[Settings], Manifest], force: bool
 ) -> tuple[str, str]:
     current = _current_manifest(history.root)
     fingerprint = build_fingerprint(settings, fingerprint_inputs(settings, current.inputs if current else {}))
     entry = next((entry for entry in history.releases if entry.fingerprint == fingerprint), None)
     if not force and entry and entry.state == "rolled back":
-        return (
-            "unchanged",
-            f"Nothing has changed since {entry.name} was rolled back. --force releases it again.",
-        )
-    if (
-        not force
-        and current
-        and current.fingerprint == fingerprint
-        and (not entry or entry.state == "released")
-    ):
+        return ("unchanged", f"Nothing has changed since {entry.name} was rolled back. --force releases it again.")
+    if not force and current and current.fingerprint == fingerprint and (not entry or entry.state == "released"):
         return "unchanged", f"Nothing has changed since release {history.current}."
     if entry is None:
         entry = Release(name=f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{fingerprint[:8]}", fingerprint=fingerprint)
@@ -156,34 +140,3 @@ def _require_sound(folder: Path, progress: Progress) -> None:
             raise BuildError(
                 f"{folder} fails verification ({problems[0]}), and {CURRENT} is unchanged. Check that disk."
             )
-
-
-def _write_metrics(path: Path, root: Path, outcome: str, started: float) -> None:
-    """Write gauges for the node exporter's textfile collector."""
-    gauges: dict[str, tuple[str, dict[str, float]]] = {
-        "last_run_timestamp_seconds": ("When the last run began.", {"": round(started)}),
-        "last_run_duration_seconds": ("How long it took.", {"": round(time.time() - started, 3)}),
-        "last_run_outcome": (
-            "How it ended.",
-            {f'{{outcome="{name}"}}': int(name == outcome) for name in OUTCOMES},
-        ),
-    }
-    if current := _current_manifest(root):
-        rows, statistics = current.rows["photometry"], current.statistics
-        gauges |= {
-            "current_timestamp_seconds": ("When the current release was built.", {"": datetime.fromisoformat(current.created).timestamp()}),
-            "current_galaxies": ("Its galaxies.", {"": rows.used}),
-            "current_rejected_rows": ("Its rejected rows.", {"": rows.rejected}),
-            "current_recoverable_ratio": ("Its recoverable share.", {"": statistics["recoverable_share"]}),
-            "current_mean_redshift": ("Its mean redshift, by weights.", {"": statistics["mean_redshift_weighted"] or 0}),
-        }  # fmt: skip
-    lines = []
-    for name, (meaning, values) in gauges.items():
-        lines += [f"# HELP pzcatalog_{name} {meaning}", f"# TYPE pzcatalog_{name} gauge"]
-        lines += [f"pzcatalog_{name}{labels} {value}" for labels, value in values.items()]
-    try:
-        write_text(path, "\n".join(lines) + "\n", durable=False)
-    except OSError as error:
-        _log.warning(
-            f"The metrics cannot be written to {path} ({error.strerror}). Check the metrics setting."
-        )

@@ -72,7 +72,5 @@ class History(BaseModel):
         for entry in self.releases:
             if entry.name not in kept:
                 shutil.rmtree(self.path_of(entry.name), ignore_errors=True)  # it refuses a link
-        self.releases = [
-            entry for entry in self.releases if entry.name in kept or self.path_of(entry.name).exists()
-        ]
+        self.releases = [entry for entry in self.releases if entry.name in kept or self.path_of(entry.name).exists()]
         self.save()

@@ -51,15 +51,8 @@ class Job:
 class Runner:
     """Connects when the first job needs it."""
 
-    def __init__(
-        self, work: Work, progress: Progress, connect: Callable[[], Any], worker_timeout: float
-    ) -> None:
-        self.work, self.progress, self._connect, self._worker_timeout = (
-            work,
-            progress,
-            connect,
-            worker_timeout,
-        )
+    def __init__(self, work: Work, progress: Progress, connect: Callable[[], Any], worker_timeout: float) -> None:
+        self.work, self.progress, self._connect, self._worker_timeout = (work, progress, connect, worker_timeout)
 
     @cached_property
     def client(self) -> Any:
@@ -78,9 +71,7 @@ class Runner:
         with self.progress.stage(stage, sum(job.rows for job in jobs)) as advance:
             while waiting := [number for number in range(len(jobs)) if number not in records]:
                 waiting.sort(key=lambda number: -jobs[number].rows)
-                for number, outcome in self._outcomes(
-                    client, stage, {number: jobs[number] for number in waiting}
-                ):
+                for number, outcome in self._outcomes(client, stage, {number: jobs[number] for number in waiting}):
                     if isinstance(outcome, BaseException):
                         attempts[number] += 1
                         _raise_unless_passing(stage, outcome, attempts[number])
@@ -100,9 +91,7 @@ class Runner:
             try:
                 for rank, (number, job) in enumerate(jobs.items()):
                     task = partial(job.perform, self.work, __version__)
-                    futures[
-                        client.submit(task, key=f"{stage}-{uuid.uuid4().hex}", priority=-rank, pure=False)
-                    ] = number
+                    futures[client.submit(task, key=f"{stage}-{uuid.uuid4().hex}", priority=-rank, pure=False)] = number
                 for future, outcome in as_completed(
                     list(futures), loop=client.loop, with_results=True, raise_errors=False
                 ):
@@ -127,7 +116,7 @@ class Runner:
                 remaining, had_workers = remaining - 1, time.monotonic()
                 yield number, outcome
         finally:
-            for future in list(futures) if remaining else ():
+            for future in list(futures) if remaining else []:
                 with suppress(Exception):
                     future.release()
 
@@ -151,9 +140,7 @@ class Runner:
         token = self.work.root / f".probe.{uuid.uuid4().hex}.tmp"
         token.touch()
 
-        def probe(
-            path: str,
-        ) -> tuple[str | None, bool]:  # nested, so that it can travel to a worker that lacks us
+        def probe(path: str) -> tuple[str | None, bool]:  # nested, so that it can travel to a worker that lacks us
             try:
                 from pzcatalog.version import __version__ as version
             except ImportError:
@@ -166,17 +153,21 @@ class Runner:
             raise BuildError(f"The connection to the scheduler was lost. {RESUME}") from None
         finally:
             token.unlink(missing_ok=True)
-        for address, answer in answers.items():
-            if problem := _unfit_worker(*answer, __version__, self.work):
+        for address, (version, sees_work) in answers.items():
+            if problem := _unfit_worker(version, sees_work, __version__, self.work):
                 raise BuildError(f"{address}: {problem}")
 
 
 def _unfit_worker(version: str | None, sees_work: bool, wanted: str, work: Work) -> str | None:
     if version != wanted:
         has = f"has pzcatalog {version}" if version else "lacks pzcatalog"
-        return f"A worker {has}, and the client has {wanted}. Install the same version on the scheduler and all workers."
+        return (
+            f"A worker {has}, and the client has {wanted}. Install the same version on the scheduler and all workers."
+        )
     if not sees_work:
-        return f"A worker cannot write to {work.root.parent}. Put --output on storage that all workers share, at one path."
+        return (
+            f"A worker cannot write to {work.root.parent}. Put --output on storage that all workers share, at one path."
+        )
     return None
 
 
@@ -184,10 +175,7 @@ def _raise_unless_passing(stage: str, error: BaseException, attempts: int) -> No
     """Let a job be tried again if its fault may pass: a dead worker, or a hiccup of the storage."""
     from distributed import KilledWorker
 
-    if (
-        isinstance(error, PzCatalogError | NeedsTextError | DamagedWorkError)
-        or getattr(error, "errno", 0) in DISK_FULL
-    ):
+    if isinstance(error, PzCatalogError | NeedsTextError | DamagedWorkError) or getattr(error, "errno", 0) in DISK_FULL:
         raise error
     if attempts < _ATTEMPTS:
         return

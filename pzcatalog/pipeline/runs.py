@@ -63,6 +63,4 @@ def slice_totals(table: pa.Table, slicing: Slicing) -> np.ndarray:
     for column in table.columns:
         hashes = hash_column(column.chunk(0), hashes) if len(column) else hashes
     starts = slice_starts(table, slicing)
-    return np.array(
-        [np.diff(starts).astype(np.uint64), np.diff(np.append(np.uint64(0), hashes.cumsum())[starts])]
-    )
+    return np.array([np.diff(starts).astype(np.uint64), np.diff(np.append(np.uint64(0), hashes.cumsum())[starts])])

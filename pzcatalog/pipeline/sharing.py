@@ -61,8 +61,6 @@ class SharedPredictor:
 def _space(record: Record) -> Space:
     tree = None
     if "link" in record:
-        low, high = (
-            np.concatenate([record[name]], out=aligned(len(record[name]))) for name in ("low", "high")
-        )
+        low, high = (np.concatenate([record[name]], out=aligned(len(record[name]))) for name in ("low", "high"))
         tree = Tree(low, high, record["link"], record["depth"], record["axes"])
     return Space(record["magnitudes"], Metric(*record["metric"]), tree)

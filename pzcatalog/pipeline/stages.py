@@ -17,8 +17,8 @@ from pzcatalog.photoz.model import Model
 from pzcatalog.pipeline import disk
 from pzcatalog.pipeline.chunks import ChunkFile, gather_chunks, plan_chunks
 from pzcatalog.pipeline.counting import ClusterSample, measure_recall
-from pzcatalog.pipeline.duplicates import report_doubtful_ids
-from pzcatalog.pipeline.estimating import Output, estimate_part, estimate_slices, join_parts, recover_slice
+from pzcatalog.pipeline.duplicates import report_repeated_ids
+from pzcatalog.pipeline.estimating import Output, estimate_part, estimate_slices, join_parts, recover_slices
 from pzcatalog.pipeline.inputs import Inputs
 from pzcatalog.pipeline.partition import Partition, Reading, partition
 from pzcatalog.pipeline.runner import Job, Runner
@@ -28,6 +28,7 @@ from pzcatalog.settings import Settings
 from pzcatalog.tables.rows import Selection
 
 LOWEST_RECALL = 0.95
+_SLICES_A_CHECK = 8
 _TASK_BYTES = 560_000_000  # a million SDSS galaxies with their p(z)
 _log = logging.getLogger(__name__)
 
@@ -52,30 +53,25 @@ def compute(
     _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
     done = partition(runner, source, digests, reading, settings.photometry_extension)
     runs, chunks = work.broadcast("names", {"names": done.runs}), plan_chunks(done)
-    statistics: dict[str, float] = {
-        "repeated_ids": report_doubtful_ids(runner, done, runs) if source.has("id") else 0
-    }
+    statistics: dict[str, float] = {"repeated_ids": report_repeated_ids(runner, done, runs) if source.has("id") else 0}
 
-    sample = ClusterSample(
-        runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, runs, chunks)
-    )
+    sample = ClusterSample(runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, runs, chunks))
     earlier = given.model or _earlier_model(work.root.parent, old)
     predictor = fit_model(given.training, given.method, sample, earlier, keep_weights=given.model is not None)
     with runner.progress.stage("broadcast"):
         shared = SharedPredictor.publish(work, predictor)
 
     output = _output(settings, inputs, done)
-    keys = [
-        work_key("slice", number, totals, shared.model.key, output)
-        for number, totals in enumerate(done.totals.T)
-    ]
+    keys = [work_key("slice", number, totals, shared.model.key, output) for number, totals in enumerate(done.totals.T)]
     work.discard("slice-*", keep=frozenset(keys))
     records = _recover(runner, keys, done, output, old)
     missing = {number for number, key in enumerate(keys) if key not in records}
     approximate = given.method.search == "nndescent"
     needed = [chunk for chunk in chunks if missing.intersection(chunk.slices)]
     files = sample.files if sample.is_gathered or approximate else gather_chunks(runner, done, runs, needed)
-    records |= _estimate(runner, files, {number: keys[number] for number in missing}, shared, output, done)
+    records |= _estimate(
+        runner, files, {number: keys[number] for number in missing}, shared, output, done, disk.filled_share(predictor)
+    )
     if approximate:
         statistics["recall"] = _recall(runner, max(files, key=lambda file: file.rows), shared)
     return Computed(done, predictor.model, output, {key: records[key] for key in keys}, statistics)
@@ -86,9 +82,7 @@ def _reading(settings: Settings, inputs: Inputs) -> Reading:
     schema, method = inputs.photometry.schema, inputs.training.method
     precise = method.observables == "colors"
     largest = _TASK_BYTES // (4 * method.grid.size + 3 * disk.working_row_bytes(schema, precise))
-    rows = settings.chunk_rows or min(
-        largest, max(50_000, int(inputs.photometry.rows * settings.sample) // 24)
-    )
+    rows = settings.chunk_rows or min(largest, max(50_000, int(inputs.photometry.rows * settings.sample) // 24))
     return Reading(schema, Selection.of(settings), inputs.training.training.limits, precise, rows)
 
 
@@ -101,9 +95,8 @@ def _require_disk_for_all(
     rows = inputs.photometry.rows * settings.sample
     needed = disk.work_bytes(rows, reading.schema, reading.precise)
     if with_output:
-        needed += disk.output_bytes(
-            rows, settings.format, inputs.training.method.grid.size, len(settings.carry)
-        )
+        size = inputs.training.method.grid.size
+        needed += disk.output_bytes(rows, settings.format, size, disk.LOW_FILL, len(settings.carry))
     disk.require_disk(runner.work.root, needed, reusable="*-*")
 
 
@@ -118,14 +111,9 @@ def _output(settings: Settings, inputs: Inputs, done: Partition) -> Output:
         "flags": "int16",
     }
     columns |= {"z_ann": "float"} if method.network else {}
-    columns |= {
-        name: str(schema.carried[column]) for name, column in inputs.carried.items() if name[0] != "_"
-    }
+    columns |= {name: str(schema.carried[column]) for name, column in inputs.carried.items() if name[0] != "_"}
     return Output(
-        Contents(method.grid, columns),
-        done.reading.slicing,
-        (*sorted(settings.format), INDEX),
-        inputs.carried,
+        Contents(method.grid, columns), done.reading.slicing, (*sorted(settings.format), INDEX), inputs.carried
     )
 
 
@@ -141,10 +129,8 @@ def _recover(
     runner: Runner, keys: list[str], done: Partition, output: Output, old: Manifest | None
 ) -> dict[str, Record]:
     """Return the slices that need not be made again."""
-    folder, jobs = runner.work.root.parent, {}
-    summaries = (
-        read_summaries(folder) if old and checksum(folder / SUMMARY) == old.files[SUMMARY].xxh3_128 else {}
-    )
+    folder, candidates = runner.work.root.parent, {}
+    summaries = read_summaries(folder) if old and checksum(folder / SUMMARY) == old.files[SUMMARY].xxh3_128 else {}
     old_keys = {entry.key for entry in old.slices} if old and summaries else set()
     for number, key in enumerate(keys):
         earlier, summary = {}, None
@@ -153,12 +139,13 @@ def _recover(
             earlier = {name: (folder / path, old.files[path].xxh3_128) for name, path in paths.items()}
             summary = {name: stacked[number] for name, stacked in summaries.items()}
         if earlier or runner.work.has(key):
-            jobs[key] = Job(None, int(done.totals[0, number]), recover_slice, (key, earlier, summary))
-    records = {
-        key: record
-        for key, record in zip(jobs, runner.run("recover", list(jobs.values())), strict=True)
-        if record
-    }
+            candidates[number] = earlier, summary
+    numbers = list(candidates)
+    jobs = [
+        Job(None, int(done.totals[0, group].sum()), recover_slices, ({keys[n]: candidates[n] for n in group},))
+        for group in (numbers[start : start + _SLICES_A_CHECK] for start in range(0, len(numbers), _SLICES_A_CHECK))
+    ]
+    records = {key: record for found in runner.run("recover", jobs) for key, record in found.items()}
     if records:
         _log.info(f"{len(records)} of {len(keys)} slices are already made.")
     return records
@@ -180,15 +167,11 @@ def _estimate(
             parts[file.chunk.slices[0]].append(key)
             jobs.append(Job(key, file.rows, estimate_part, (key, file, shared, output)))
         elif keys:
-            jobs.append(
-                Job(
-                    None, int(done.totals[0, list(keys)].sum()), estimate_slices, (file, shared, output, keys)
-                )
-            )
+            jobs.append(Job(None, int(done.totals[0, list(keys)].sum()), estimate_slices, (file, shared, output, keys)))
     runner.work.discard("part-*", keep=frozenset(job.key for job in jobs if job.key))
     rows, crowded = sum(job.rows for job in jobs), sum(job.rows for job in jobs if job.key)
     needed = disk.output_bytes(
-        rows, output.formats, output.contents.grid.size, len(output.contents.extras), crowded
+        rows, output.formats, output.contents.grid.size, filled, len(output.contents.extras), crowded
     )
     disk.require_disk(runner.work.root, needed, reusable="part-*")
     results = zip(jobs, runner.run("estimate", jobs), strict=True)

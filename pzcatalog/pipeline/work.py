@@ -61,9 +61,7 @@ class Work:
             record |= json.loads(record.pop("json").tobytes())
         except (FileNotFoundError, EOFError, ValueError, KeyError, NotImplementedError, zipfile.BadZipFile):
             return None
-        intact = all(
-            checksum(self.root / name) == expected for name, expected in record.get("files", {}).items()
-        )
+        intact = all(checksum(self.root / name) == expected for name, expected in record.get("files", {}).items())
         return record if intact else None
 
     def require(self, key: str) -> Record:

@@ -63,9 +63,7 @@ class _Shells(NamedTuple):
 class Resampler:
     """Gives the weights that any resample of two sets of observables would have."""
 
-    def __init__(
-        self, training: np.ndarray, photometry: np.ndarray, k: int, depth: int | None = None
-    ) -> None:
+    def __init__(self, training: np.ndarray, photometry: np.ndarray, k: int, depth: int | None = None) -> None:
         self._training, self._photometry, self._k = TiledIndex(training), TiledIndex(photometry), k
         # Six standard deviations of the number of copies that a list holds: it nearly never runs out.
         self._depth = depth or int(k + 6 * np.sqrt(k) + 14)
@@ -84,16 +82,13 @@ class Resampler:
             blocks = self._find_shells(short, depth)
         # With fewer than k others in the whole resample, a ball holds everything.
         if len(short):
-            ratio[short] = training_copies[short] * (
-                photometry_copies.sum() / max(training_copies.sum() - 1, 1)
-            )
+            ratio[short] = training_copies[short] * (photometry_copies.sum() / max(training_copies.sum() - 1, 1))
         return ratio
 
     def _find_shells(self, rows: np.ndarray, depth: int) -> list[_Shells]:
         depth = min(depth, len(self._training.points))
         return [
-            self._shells_of(block, depth)
-            for block in np.array_split(rows, len(rows) * depth // _BLOCK_ENTRIES + 1)
+            self._shells_of(block, depth) for block in np.array_split(rows, len(rows) * depth // _BLOCK_ENTRIES + 1)
         ]
 
     def _shells_of(self, rows: np.ndarray, depth: int) -> _Shells:
@@ -107,12 +102,7 @@ class Resampler:
         if depth < len(self._training.points):
             reached[:, -1] = _OPEN
         return _Shells(
-            rows.astype(np.int32),
-            nearest,
-            (distances == 0).sum(axis=1, dtype=np.int32),
-            reached,
-            starts,
-            members,
+            rows.astype(np.int32), nearest, (distances == 0).sum(axis=1, dtype=np.int32), reached, starts, members
         )
 
 
@@ -146,26 +136,19 @@ def bootstrap_nz(
     """
     # Neighbours in tile order are neighbours in memory, which the walk depends on for its speed.
     orders = tile_order(training), tile_order(photometry)
-    draws = [
-        _Draw(order, groups)
-        for order, groups in zip(orders, (training_groups, photometry_groups), strict=True)
-    ]
+    draws = [_Draw(order, groups) for order, groups in zip(orders, (training_groups, photometry_groups), strict=True)]
     depth = None if training_groups is None else int(2 * k + 12 * np.sqrt(k) + 28)
     resampler = Resampler(np.asarray(training)[orders[0]], np.asarray(photometry)[orders[1]], k, depth)
     redshift, bins = np.asarray(redshift, float)[orders[0]], len(edges) - 1
     cell = np.where(
-        (redshift >= edges[0]) & (redshift <= edges[-1]),
-        np.searchsorted(edges[1:-1], redshift, "right"),
-        bins,
+        (redshift >= edges[0]) & (redshift <= edges[-1]), np.searchsorted(edges[1:-1], redshift, "right"), bins
     )
 
     def one(number: int) -> np.ndarray:
         rng = np.random.default_rng([seed, number])
         totals = _tally(resampler.weights(*(draw.copies(rng) for draw in draws)), cell, redshift, bins)
         mass, on_grid = totals[:bins], totals[:bins].sum()
-        return np.append(
-            mass / ((on_grid or 1.0) * (edges[1] - edges[0])), totals[-1] / (totals[:-1].sum() or np.nan)
-        )
+        return np.append(mass / ((on_grid or 1.0) * (edges[1] - edges[0])), totals[-1] / (totals[:-1].sum() or np.nan))
 
     results = []
     with ThreadPoolExecutor(available_cores()) as pool:
@@ -182,9 +165,7 @@ def bootstrap_nz(
 def sky_patches(ra: np.ndarray, dec: np.ndarray, size: float) -> np.ndarray:
     """Label positions by patches about `size` degrees on a side."""
     band = np.floor((dec + 90) / size)
-    around = np.maximum(
-        1, np.round(360 / size * np.cos(np.radians(np.minimum((band + 0.5) * size - 90, 90))))
-    )
+    around = np.maximum(1, np.round(360 / size * np.cos(np.radians(np.minimum((band + 0.5) * size - 90, 90)))))
     return (band * np.ceil(360 / size + 1) + np.floor(ra % 360 / 360 * around)).astype(np.int64)
 
 

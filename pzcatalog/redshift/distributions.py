@@ -22,9 +22,7 @@ def quantiles(pofz: np.ndarray, grid: Grid, levels: np.ndarray) -> np.ndarray:
     for column, level in enumerate(levels.T):
         target = np.maximum(level, 1e-300) * cumulative[:, -1]
         cell = (cumulative < target[:, None]).sum(axis=1)
-        result[:, column] = (
-            grid.edges[cell + 1] - grid.dz * (cumulative[row, cell] - target) / mass[row, cell]
-        )
+        result[:, column] = grid.edges[cell + 1] - grid.dz * (cumulative[row, cell] - target) / mass[row, cell]
     return result
 
 

@@ -67,10 +67,7 @@ class WindowEstimator:
         ends = np.array([grid.centers - half_width, grid.centers + half_width])
         passed = np.searchsorted(np.sort(ends, axis=None), redshift, side="right")
         _, example, interval = np.unique(passed, return_index=True, return_inverse=True)
-        self._windows, self._intervals = (
-            np.searchsorted(redshift[example], ends).astype(np.uint32),
-            len(example),
-        )
+        self._windows, self._intervals = (np.searchsorted(redshift[example], ends).astype(np.uint32), len(example))
         self._votes = np.empty(len(redshift), _VOTE)
         self._votes["weight"] = np.ceil(weight / (weight.sum() or 1.0) * _WEIGHT_UNIT)
         self._votes["interval"] = interval + 1
@@ -85,15 +82,7 @@ class WindowEstimator:
         for members, bands, points in self.space.locate(magnitudes) if located is None else located:
             for rows, nearest in self.space.index(bands).blocks(points, self.k, tiled=True):
                 _tally(
-                    self._votes,
-                    self._intervals,
-                    self._windows,
-                    nearest,
-                    members[rows],
-                    self._factor,
-                    first,
-                    dz,
-                    out,
+                    self._votes, self._intervals, self._windows, nearest, members[rows], self._factor, first, dz, out
                 )
         return out
 
@@ -177,9 +166,7 @@ def store_density(
         middle += cumulative[cell] < 0.5 * running
         high += cumulative[cell] < 0.84 * running
     out.z_phot[row] = first + dz * _quantile(shares, cumulative, middle, 0.5)
-    out.z_err[row] = (
-        dz * (_quantile(shares, cumulative, high, 0.84) - _quantile(shares, cumulative, low, 0.16)) / 2
-    )
+    out.z_err[row] = dz * (_quantile(shares, cumulative, high, 0.84) - _quantile(shares, cumulative, low, 0.16)) / 2
 
 
 @helper

@@ -20,9 +20,7 @@ _SKY_CELL = 4, 3  # slices and declination bins
 def redshift_distributions(facts: Facts) -> Figure:
     """Draw N(z), and a few galaxies' p(z)."""
     grid, redshift = facts.model.method.grid, facts.model.training.redshift
-    plain, weighted = (
-        weighted_nz(redshift, weight, grid.edges) for weight in (None, facts.model.weights.weight)
-    )
+    plain, weighted = (weighted_nz(redshift, weight, grid.edges) for weight in (None, facts.model.weights.weight))
     summed = as_density(facts.photometry["pofz"], grid.dz)
     examples = facts.summaries["example"][facts.summaries["example"].any(axis=1)]
     examples = examples[np.argsort(examples @ grid.centers)]
@@ -30,22 +28,13 @@ def redshift_distributions(facts: Facts) -> Figure:
         left.stairs(plain, grid.edges, fill=True, color=GREY, label="training set")
         left.stairs(weighted, grid.edges, color=BLUE, linewidth=1.2, label="weighted training set")
         left.plot(grid.centers, summed, color=ORANGE, label="summed p(z)")
-        left.set(
-            xlabel="redshift",
-            ylabel="density",
-            title="N(z)",
-            xlim=occupied(grid.edges, plain, weighted, summed),
-        )
+        left.set(xlabel="redshift", ylabel="density", title="N(z)", xlim=occupied(grid.edges, plain, weighted, summed))
         left.legend(loc="upper right")
         for row in (
-            np.unique(np.linspace(0.05, 0.95, _EXAMPLES) * len(examples) // 1).astype(int)
-            if len(examples)
-            else ()
+            np.unique(np.linspace(0.05, 0.95, _EXAMPLES) * len(examples) // 1).astype(int) if len(examples) else ()
         ):
             right.plot(grid.centers, examples[row], linewidth=1.2)
-        right.set(
-            xlabel="redshift", ylabel="p(z)", title="Sample galaxies", xlim=left.get_xlim(), ylim=(0, None)
-        )
+        right.set(xlabel="redshift", ylabel="p(z)", title="Sample galaxies", xlim=left.get_xlim(), ylim=(0, None))
     return figure
 
 
@@ -55,23 +44,13 @@ def photometry_match(facts: Facts) -> Figure:
     everything = {"magnitudes": facts.photometry["magnitudes"][0], "colors": facts.photometry["colors"]}
     shown = [
         (kind, place, names[place], edges)
-        for kind, names, edges in (
-            ("magnitudes", bands, MAGNITUDE_EDGES),
-            ("colors", facts.colors, COLOR_EDGES),
-        )
-        for place in np.unique(np.linspace(0, len(names) - 1, min(len(names), _MOST_BANDS)).round()).astype(
-            int
-        )
+        for kind, names, edges in (("magnitudes", bands, MAGNITUDE_EDGES), ("colors", facts.colors, COLOR_EDGES))
+        for place in np.unique(np.linspace(0, len(names) - 1, min(len(names), _MOST_BANDS)).round()).astype(int)
     ]
-    with panels(len(shown) + 1, min(len(bands), _MOST_BANDS) + (len(bands) == 1), (1.92, 2.0)) as (
-        figure,
-        axes,
-    ):
+    with panels(len(shown) + 1, min(len(bands), _MOST_BANDS) + (len(bands) == 1), (1.92, 2.0)) as (figure, axes):
         figure.axes[0].get_gridspec().update(wspace=0.1, left=0.02, hspace=0.45)  # type: ignore[union-attr]
         for ax, (kind, place, name, edges) in zip(axes, shown, strict=False):
-            curves = [
-                as_density(each[kind][place], 1) for each in (everything, facts.training, facts.weighted)
-            ]
+            curves = [as_density(each[kind][place], 1) for each in (everything, facts.training, facts.weighted)]
             ax.stairs(curves[0], edges, fill=True, color=GREY, label="photometry")
             ax.stairs(curves[1], edges, color=RED, label="training set")
             ax.stairs(curves[2], edges, color=BLUE, linewidth=1.2, label="weighted training set")
@@ -89,20 +68,11 @@ def recoverability(facts: Facts) -> Figure:
     has_sky = facts.manifest.sliced_by_ra
     with panels(1 + has_sky, 2, (4.8, 3.3)) as (figure, axes):
         axes[0].stairs(
-            everything / max(everything.max(), 1),
-            MAGNITUDE_EDGES,
-            fill=True,
-            color=GREY,
-            label="galaxies (scaled)",
+            everything / max(everything.max(), 1), MAGNITUDE_EDGES, fill=True, color=GREY, label="galaxies (scaled)"
         )
         centers = (MAGNITUDE_EDGES[1:] + MAGNITUDE_EDGES[:-1]) / 2
         axes[0].plot(centers, _share_kept(everything, lost), ".-", color=BLUE, label="recoverable")
-        axes[0].set(
-            xlabel=facts.band,
-            xlim=occupied(MAGNITUDE_EDGES, everything),
-            ylim=(0, 1.03),
-            title="By magnitude",
-        )
+        axes[0].set(xlabel=facts.band, xlim=occupied(MAGNITUDE_EDGES, everything), ylim=(0, 1.03), title="By magnitude")
         axes[0].yaxis.set_major_formatter(PercentFormatter(1))
         axes[0].legend(loc="center left")
         if has_sky:
@@ -132,8 +102,7 @@ def wanted_spectra(facts: Facts) -> Figure:
             )
         ax.set(xlabel=facts.band, ylabel=facts.plane_color)
         ax.set(
-            xlim=occupied(PLANE_EDGES[0], everything.sum(axis=1)),
-            ylim=occupied(PLANE_EDGES[1], everything.sum(axis=0)),
+            xlim=occupied(PLANE_EDGES[0], everything.sum(axis=1)), ylim=occupied(PLANE_EDGES[1], everything.sum(axis=0))
         )
     return figure
 
@@ -146,11 +115,7 @@ def validation_figure(results: dict[str, Any]) -> Figure:
                 str(candidate[part]) for part in ("estimator", "observables", "neighbors") if candidate[part]
             )
             left.stairs(
-                candidate["pit"],
-                np.linspace(0, 1, len(candidate["pit"]) + 1),
-                baseline=None,
-                linewidth=1.4,
-                label=name,
+                candidate["pit"], np.linspace(0, 1, len(candidate["pit"]) + 1), baseline=None, linewidth=1.4, label=name
             )
             bins = candidate["by_magnitude"]
             right.plot(
@@ -166,17 +131,13 @@ def validation_figure(results: dict[str, Any]) -> Figure:
             title="PIT: flat is calibrated",
             ylim=(0, None),
         )
-        right.set(
-            xlabel=results["reference_band"], ylabel="NMAD", title="Scatter by magnitude", ylim=(0, None)
-        )
+        right.set(xlabel=results["reference_band"], ylabel="NMAD", title="Scatter by magnitude", ylim=(0, None))
         left.legend(loc="lower center")
     return figure
 
 
 def _share_kept(everything: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    return np.divide(
-        everything - lost, everything, out=np.full(everything.shape, np.nan), where=everything > 0
-    )
+    return np.divide(everything - lost, everything, out=np.full(everything.shape, np.nan), where=everything > 0)
 
 
 def _draw_sky(figure: Figure, ax: Any, sky: np.ndarray) -> None:
@@ -184,9 +145,7 @@ def _draw_sky(figure: Figure, ax: Any, sky: np.ndarray) -> None:
     across, up = (
         _SKY_CELL if sky[:, 0].sum() < 200 * np.count_nonzero(sky[:, 0]) else (1, 1)
     )  # sparse cells are only noise
-    everything, lost = (
-        sky.reshape(slices // across, across, 2, bins // up, up).sum(axis=(1, 4)).transpose(1, 0, 2)
-    )
+    everything, lost = sky.reshape(slices // across, across, 2, bins // up, up).sum(axis=(1, 4)).transpose(1, 0, 2)
     ra_edges, dec_edges, share = (
         np.linspace(0, 360, len(everything) + 1),
         DEC_EDGES[::up],

@@ -10,25 +10,19 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from pzcatalog.errors import InputError
 
 # Okabe and Ito's colours, which stay distinct with any colour vision.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-)
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
 GREY = "#c9ced6"
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=[*PALETTE, "#000000", "#999999"]),
+    "axes.prop_cycle": cycler(color=[*PALETTE, "#000000", "#999999"]),
     "legend.frameon": False,
     "text.parse_math": False,  # band and survey names are users' text
     "text.usetex": False,
@@ -46,12 +40,7 @@ def panels(
     with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(width, height))
         # Fixed margins: an automatic layout would draw every figure twice.
-        margins = {
-            "left": 0.65 / width,
-            "right": 1 - 0.15 / width,
-            "bottom": 0.5 / height,
-            "top": 1 - 0.3 / height,
-        }
+        margins = {"left": 0.65 / width, "right": 1 - 0.15 / width, "bottom": 0.5 / height, "top": 1 - 0.3 / height}
         grid = figure.add_gridspec(
             rows, columns, wspace=0.75 / (size[0] - 0.75), hspace=0.8 / (size[1] - 0.8), **margins
         )
@@ -62,9 +51,7 @@ def occupied(edges: np.ndarray, *histograms: np.ndarray, tail: float = 0.001) ->
     """Return the range that holds all but the far tails of some histograms."""
     total = np.sum([np.abs(each) / (np.abs(each).sum() or 1) for each in histograms], axis=0).cumsum()
     first, last = (
-        np.searchsorted(total, [tail * total[-1], (1 - tail) * total[-1]])
-        if total[-1]
-        else (0, len(total) - 1)
+        np.searchsorted(total, [tail * total[-1], (1 - tail) * total[-1]]) if total[-1] else (0, len(total) - 1)
     )
     return edges[max(first - 1, 0)], edges[min(last + 2, len(edges) - 1)]
 

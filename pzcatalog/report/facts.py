@@ -1,5 +1,6 @@
 """What the report says, worked out from a catalog's summaries and model."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -53,9 +54,7 @@ class Facts:
     @cached_property
     def weighted(self) -> Summary:
         """The histograms of the weighted training set."""
-        return photometry_histograms(
-            self.model.training.magnitudes, self.model.reference, self.model.weights.weight
-        )
+        return photometry_histograms(self.model.training.magnitudes, self.model.reference, self.model.weights.weight)
 
     @cached_property
     def spectra(self) -> np.ndarray:
@@ -73,7 +72,7 @@ class Facts:
     def colors(self) -> list[str]:
         """The names of the adjacent colours."""
         bands = self.model.training.bands
-        return [f"{blue} − {red}" for blue, red in zip(bands, bands[1:], strict=False)]
+        return [f"{blue} − {red}" for blue, red in itertools.pairwise(bands)]
 
     @property
     def plane_color(self) -> str | None:
@@ -88,9 +87,7 @@ class Facts:
     def targets(self) -> list[Target]:
         """Return the cells where new spectra would help most."""
         need, (everything, lost) = self.galaxies_per_spectrum, self.photometry["plane"]
-        cells = zip(
-            *np.unravel_index(np.argsort(-need, axis=None, kind="stable")[:_TARGETS], need.shape), strict=True
-        )
+        cells = zip(*np.unravel_index(np.argsort(-need, axis=None, kind="stable")[:_TARGETS], need.shape), strict=True)
         return [
             Target(
                 (PLANE_EDGES[0][i], PLANE_EDGES[0][i + 1]),
@@ -112,34 +109,37 @@ class Facts:
         )
         share = {bit: statistics["flagged"][str(bit)] / rows.used for bit in flags.MEANINGS}
         found = [self._coverage(share[flags.NOT_RECOVERABLE])]
-        if None not in (
-            weighted := statistics["mean_redshift_weighted"],
-            summed := statistics["mean_redshift_summed"],
-        ):
+        if None not in (weighted := statistics["mean_redshift_weighted"], summed := statistics["mean_redshift_summed"]):
             found.append(
                 f"The mean redshift is {weighted:.3f} by weights and {summed:.3f} by summed p(z). "
                 f"The training set's own is {statistics['mean_redshift_unweighted']:.3f}."
             )
         found.append(
-            f"Once weighted, the {training.used:,} training rows are worth {statistics['effective_training_size']:,.0f} "
+            f"Once weighted, the {training.used:,} training rows are worth "
+            f"{statistics['effective_training_size']:,.0f} "
             "of equal weight."
         )
         for target in self.targets()[:1]:
             found.append(
-                f"New spectra would help most at {target.magnitudes[0]:.1f} < {self.band} < {target.magnitudes[1]:.1f} and "
-                f"{target.colors[0]:.1f} < {self.plane_color} < {target.colors[1]:.1f}, where {target.galaxies:,} galaxies "
+                f"New spectra would help most at {target.magnitudes[0]:.1f} < "
+                f"{self.band} < {target.magnitudes[1]:.1f} and "
+                f"{target.colors[0]:.1f} < {self.plane_color} < {target.colors[1]:.1f}, "
+                f"where {target.galaxies:,} galaxies "
                 f"rest on {target.spectra:,}."
             )
         cautions = {
-            flags.FAINT: f"are at or beyond the recommended limit of {self.band} = {self.model.method.faint_limit} (flag 2)",
+            flags.FAINT: (
+                f"are at or beyond the recommended limit of {self.band} = {self.model.method.faint_limit} (flag 2)"
+            ),
             flags.MISSING_BAND: "were undetected or not observed in some band (flag 4)",
             flags.ZERO_WEIGHT: "have only neighbours of zero weight (flag 8)",
             flags.OFF_GRID: "have over 5% of their p(z) off the grid (flag 16)",
         }
-        found += [
-            f"{percent(share[bit])} of galaxies {text}." for bit, text in cautions.items() if share[bit]
-        ]
-        rejected = f"{rows.rejected:,} photometric and {training.rejected:,} training rows were rejected; rejected.parquet lists them."
+        found += [f"{percent(share[bit])} of galaxies {text}." for bit, text in cautions.items() if share[bit]]
+        rejected = (
+            f"{rows.rejected:,} photometric and {training.rejected:,} training rows "
+            f"were rejected; rejected.parquet lists them."
+        )
         return [*found, rejected if rows.rejected or training.rejected else "No row was rejected."]
 
     def _coverage(self, share: float) -> str:
@@ -158,10 +158,4 @@ class Facts:
 
 def percent(share: float) -> str:
     """Return a share with no more digits than it deserves."""
-    return (
-        "Under 0.1%"
-        if 0 < share < 0.001
-        else f"{share:.1%}"
-        if share < 0.1 or 0.99 < share < 1
-        else f"{share:.0%}"
-    )
+    return "Under 0.1%" if 0 < share < 0.001 else f"{share:.1%}" if share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"

@@ -25,12 +25,7 @@ def nz_panels(edges: np.ndarray, groups: dict[str, Curves], errors: Curves | Non
                 ax.stairs(values, edges, linewidth=1.3, baseline=None, label=name)
             if errors and title in errors:
                 ax.errorbar(
-                    centers,
-                    next(iter(estimates.values())),
-                    errors[title],
-                    fmt="none",
-                    color=BLUE,
-                    linewidth=0.9,
+                    centers, next(iter(estimates.values())), errors[title], fmt="none", color=BLUE, linewidth=0.9
                 )
             ax.set(xlabel="redshift", ylabel="density", title=title, xlim=occupied(edges, *curves.values()))
             ax.legend(loc="upper right")
@@ -70,9 +65,7 @@ def error_profiles(profiles: dict[str, ErrorProfile]) -> Figure:
             axes, {"bias": "bias", "scatter": "scatter (rms)", "sigma68": "σ68"}.items(), strict=True
         ):
             for sample, profile in profiles.items():
-                ax.plot(
-                    profile.redshift, getattr(profile, name), ".-", linewidth=1, markersize=3, label=sample
-                )
+                ax.plot(profile.redshift, getattr(profile, name), ".-", linewidth=1, markersize=3, label=sample)
             ax.set(xlabel="true redshift", title=label)
         axes[0].legend(loc="lower left")
     return figure
@@ -84,34 +77,21 @@ def scaled_errors(samples: Curves) -> Figure:
     with panels(len(samples), 2, (4.4, 2.9)) as (figure, axes):
         for ax, (title, scaled) in zip(axes, samples.items(), strict=True):
             ax.stairs(
-                np.histogram(scaled, edges)[0] / (len(scaled) * (edges[1] - edges[0])),
-                edges,
-                fill=True,
-                color=GREY,
+                np.histogram(scaled, edges)[0] / (len(scaled) * (edges[1] - edges[0])), edges, fill=True, color=GREY
             )
             ax.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "--", color=BLUE, linewidth=1)
             ax.set(xlabel="(photo-z − true) / σ_NNE", title=f"{title}: σ68 = {sigma68(scaled):.2f}")
     return figure
 
 
-def local_distributions(
-    galaxies: Sequence[tuple[str, float, float, np.ndarray, np.ndarray]], top: float
-) -> Figure:
+def local_distributions(galaxies: Sequence[tuple[str, float, float, np.ndarray, np.ndarray]], top: float) -> Figure:
     """Draw p(z_train) over p(z_true), given each galaxy's title, redshift, photo-z and two samples."""
     with panels(len(galaxies), 3, (3.8, 3.1)) as (figure, axes):
         for ax, (title, redshift, photoz, trained, true) in zip(axes, galaxies, strict=True):
-            for sample, bins, style in (
-                (true, 60, {"fill": True, "color": GREY}),
-                (trained, 20, {"color": BLUE}),
-            ):
+            for sample, bins, style in ((true, 60, {"fill": True, "color": GREY}), (trained, 20, {"color": BLUE})):
                 counts, edges = np.histogram(sample, bins, (0, top))
                 name = "p(z_true)" if sample is true else "p(z_train)"
-                ax.stairs(
-                    counts / (max(len(sample), 1) * top / bins),
-                    edges,
-                    label=f"{name}, {len(sample):,}",
-                    **style,
-                )
+                ax.stairs(counts / (max(len(sample), 1) * top / bins), edges, label=f"{name}, {len(sample):,}", **style)
             ax.axvline(redshift, color="black", linewidth=0.9, label="its redshift")
             ax.axvline(photoz, color="black", linewidth=0.9, linestyle="--", label="its photo-z")
             ax.set(xlabel="redshift", title=title)
@@ -126,10 +106,7 @@ def sample_distributions(samples: dict[str, dict[str, np.ndarray]]) -> Figure:
         for ax, quantity in zip(axes, quantities, strict=True):
             limits = np.array([np.percentile(each[quantity], [0.1, 99.9]) for each in samples.values()])
             for name, columns in samples.items():
-                ax.stairs(
-                    *np.histogram(columns[quantity], 60, (limits.min(), limits.max()), density=True),
-                    label=name,
-                )
+                ax.stairs(*np.histogram(columns[quantity], 60, (limits.min(), limits.max()), density=True), label=name)
             ax.set(xlabel=quantity, ylabel="density")
         axes[0].legend(loc="upper left")
     return figure

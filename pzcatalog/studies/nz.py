@@ -67,21 +67,16 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress) -> tupl
     groups, everyone = _groups(given, photometry, options), np.ones(len(given.training.redshift), bool)
     results = []
 
-    def measure(
-        name: str, trained: np.ndarray, chosen: np.ndarray, predictor: Predictor | None = None
-    ) -> None:
+    def measure(name: str, trained: np.ndarray, chosen: np.ndarray, predictor: Predictor | None = None) -> None:
         if not chosen.any() or trained.sum() < max(given.method.neighbors, given.method.weight_neighbors):
-            _log.warning(
-                f"The sample '{name}' is passed over: it has no galaxies, or fewer training rows than k."
-            )
+            _log.warning(f"The sample '{name}' is passed over: it has no galaxies, or fewer training rows than k.")
             return
         sample = Sample(photometry.magnitudes[chosen])
         predictor = predictor or fit_model(given.training.take(trained), given.method, sample)
         results.append(_estimate(name, predictor, sample))
         if options.resamples and results[-1].weighted.any():
             labels = [
-                None if each is None else each[rows]
-                for each, rows in zip(groups, (trained, chosen), strict=True)
+                None if each is None else each[rows] for each, rows in zip(groups, (trained, chosen), strict=True)
             ]
             results[-1].bootstrap = _bootstrap(predictor, sample, labels, options.resamples, progress)
 
@@ -96,9 +91,7 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress) -> tupl
     return results, float(given.training.redshift.mean())
 
 
-def _selections(
-    whole: Predictor, photometry: Photometry, options: NzOptions
-) -> Iterator[tuple[str, np.ndarray]]:
+def _selections(whole: Predictor, photometry: Photometry, options: NzOptions) -> Iterator[tuple[str, np.ndarray]]:
     model, magnitudes = whole.model, photometry.magnitudes
     yield "recoverable", recoverable(whole.coverage, magnitudes)
     for limit in options.magnitude_cuts:
@@ -130,14 +123,10 @@ def _groups(given: TrainingInput, photometry: Photometry, options: NzOptions) ->
     patches: list[np.ndarray | None] = []
     for name, columns in (("training", given.columns), ("photometry", photometry.columns)):
         if not np.isfinite(columns["ra"] + columns["dec"]).all():
-            raise InputError(
-                f"--resample patches needs an RA and a Dec for every {name} row. Try --resample objects."
-            )
+            raise InputError(f"--resample patches needs an RA and a Dec for every {name} row. Try --resample objects.")
         patches.append(labels := sky_patches(columns["ra"], columns["dec"], options.patch_size))
         if (count := len(np.unique(labels))) < 10:
-            _log.warning(
-                f"The {name} table covers only {count} patches, too few for errors. Lower --patch-size."
-            )
+            _log.warning(f"The {name} table covers only {count} patches, too few for errors. Lower --patch-size.")
     return patches
 
 
@@ -150,19 +139,13 @@ def _estimate(name: str, predictor: Predictor, sample: Sample) -> SampleNz:
     )
     mean = float(weight @ redshift) if weight.any() else np.nan
     summed_mean = float(summed @ grid.centers * grid.dz) if summed.any() else np.nan
-    return SampleNz(
-        name, len(sample.magnitudes), weighted_nz(redshift, weight, grid.edges), summed, mean, summed_mean
-    )
+    return SampleNz(name, len(sample.magnitudes), weighted_nz(redshift, weight, grid.edges), summed, mean, summed_mean)
 
 
 def _bootstrap(
     predictor: Predictor, sample: Sample, groups: list[np.ndarray | None], resamples: int, progress: Progress
 ) -> Bootstrap:
-    model, kept, complete = (
-        predictor.model,
-        predictor.model.weights.kept,
-        ~np.isnan(sample.magnitudes).any(axis=1),
-    )
+    model, kept, complete = (predictor.model, predictor.model.weights.kept, ~np.isnan(sample.magnitudes).any(axis=1))
     training_groups, photometry_groups = (
         None if g is None else g[rows] for g, rows in zip(groups, (kept, complete), strict=True)
     )
@@ -183,19 +166,11 @@ def _bootstrap(
 
 def _write(folder: Path, results: list[SampleNz], method: Method, options: NzOptions) -> None:
     edges, size = method.grid.edges, method.grid.size
-    meta = {
-        "weight_neighbors": method.weight_neighbors,
-        "resamples": options.resamples,
-        "resample": options.resample,
-    }
+    meta = {"weight_neighbors": method.weight_neighbors, "resamples": options.resamples, "resample": options.resample}
 
     def by_bin(chosen: list[SampleNz]) -> dict[str, np.ndarray]:
         names = np.repeat([result.name for result in chosen], size)
-        return {
-            "sample": names,
-            "z_low": np.tile(edges[:-1], len(chosen)),
-            "z_high": np.tile(edges[1:], len(chosen)),
-        }
+        return {"sample": names, "z_low": np.tile(edges[:-1], len(chosen)), "z_high": np.tile(edges[1:], len(chosen))}
 
     errors = {result.name: result.bootstrap.error for result in results if result.bootstrap}
     columns = {
@@ -204,9 +179,7 @@ def _write(folder: Path, results: list[SampleNz], method: Method, options: NzOpt
         "summed_pofz": [result.summed for result in results],
     }
     write_ecsv(
-        folder / "nz.ecsv",
-        by_bin(results) | {name: np.concatenate(each) for name, each in columns.items()},
-        meta,
+        folder / "nz.ecsv", by_bin(results) | {name: np.concatenate(each) for name, each in columns.items()}, meta
     )
     fields = {
         "sample": "name",

@@ -65,14 +65,10 @@ def study_photoz(
     estimates = {
         "photoz": weighted_nz(known, None, edges),
         "deconvolved": deconvolve(validation.photoz, validation.redshift, known, edges),
-        "deconvolved_weighted": deconvolve(
-            validation.photoz, validation.redshift, known, edges, validation.weight
-        ),
+        "deconvolved_weighted": deconvolve(validation.photoz, validation.redshift, known, edges, validation.weight),
         "weights": weighted_nz(training.redshift, training.weight, edges),
         **{
-            f"corrected_{s:g}": corrected_nz(
-                training.photoz, training.redshift, known, edges, training.weight, s
-            )
+            f"corrected_{s:g}": corrected_nz(training.photoz, training.redshift, known, edges, training.weight, s)
             for s in smoothing
         },
     }
@@ -82,14 +78,12 @@ def study_photoz(
         for name, weight in weights.items()
     }
     errors = {
-        name: validation.errors_for(photometry.magnitudes, k, weight is not None)
-        for name, weight in weights.items()
+        name: validation.errors_for(photometry.magnitudes, k, weight is not None) for name, weight in weights.items()
     }
     results: dict[str, Any] = {
         "source": source,
         "errors": {
-            name: overall_errors(validation.photoz - validation.redshift, weight)
-            for name, weight in weights.items()
+            name: overall_errors(validation.photoz - validation.redshift, weight) for name, weight in weights.items()
         },
         "cubic_fits": {name: profiles["weighted"].cubic_fit(name) for name in _PROFILES},
     }
@@ -103,16 +97,12 @@ def study_photoz(
         }
         scaled = {name: scale_errors(missed, each[scored]) for name, each in errors.items()}
         results["nne_sigma68"] = {name: sigma68(each) for name, each in scaled.items()}
-        estimates[figures.TRUTH], profiles["true"] = (
-            true_nz,
-            bias_and_scatter(photoz[scored], truth[scored], edges),
-        )
+        estimates[figures.TRUTH], profiles["true"] = (true_nz, bias_and_scatter(photoz[scored], truth[scored], edges))
         if folder:
             save(figures.scaled_errors(scaled), folder / "nne.png")
             usable = scored & ~np.isnan(photometry.magnitudes).any(axis=1)
             save(
-                local_figure(training, photometry.magnitudes[usable], truth[usable], k, edges[-1]),
-                folder / "local.png",
+                local_figure(training, photometry.magnitudes[usable], truth[usable], k, edges[-1]), folder / "local.png"
             )
     if folder:
         table = {
@@ -137,15 +127,11 @@ def scale_errors(errors: np.ndarray, estimated: np.ndarray) -> np.ndarray:
     return errors[estimated > 0] / estimated[estimated > 0]
 
 
-def local_figure(
-    training: Spectroscopic, magnitudes: np.ndarray, truth: np.ndarray, k: int, top: float
-) -> Any:
+def local_figure(training: Spectroscopic, magnitudes: np.ndarray, truth: np.ndarray, k: int, top: float) -> Any:
     """Compare p(z_train) with p(z_true) at a bright, a typical and a faint galaxy of the weighted training set."""
     brightness = training.space.magnitudes[:, training.space.metric.reference]
     order = np.argsort(brightness)
-    rows = order[
-        np.searchsorted(training.weight[order].cumsum(), np.array([0.2, 0.5, 0.9]) * training.weight.sum())
-    ]
+    rows = order[np.searchsorted(training.weight[order].cumsum(), np.array([0.2, 0.5, 0.9]) * training.weight.sum())]
     samples = local_redshifts(
         training.space.full.points, training.redshift, training.space.observables(magnitudes), truth, rows, k
     )
@@ -165,9 +151,7 @@ def _photozs(
 
     def weighed(rows: np.ndarray, photoz: np.ndarray) -> Spectroscopic:
         if rows.sum() < 2:
-            raise InputError(
-                "Too few training galaxies have a photo-z. Check the column with `pzcatalog inspect`."
-            )
+            raise InputError("Too few training galaxies have a photo-z. Check the column with `pzcatalog inspect`.")
         space = Space(training.magnitudes[rows], metric)
         weight = training_weights(space, photometry.magnitudes, method.weight_neighbors)
         if not weight.any():
@@ -190,12 +174,9 @@ def _photozs(
         )
     held, space = assign_folds(training.group, 2, method.seed) == 1, Space(training.magnitudes, metric)
     with progress.stage("network"):
-        network = train_photoz(
-            training.magnitudes[~held], training.redshift[~held], metric.reference, method.seed
-        )
+        network = train_photoz(training.magnitudes[~held], training.redshift[~held], metric.reference, method.seed)
     own, photoz = (
-        predict_photoz(network, space, each).astype(float)
-        for each in (training.magnitudes, photometry.magnitudes)
+        predict_photoz(network, space, each).astype(float) for each in (training.magnitudes, photometry.magnitudes)
     )
     return (
         weighed(np.ones(len(own), bool), own),
@@ -206,20 +187,12 @@ def _photozs(
 
 
 def _write(
-    folder: Path,
-    edges: np.ndarray,
-    estimates: dict[str, np.ndarray],
-    profiles: dict[str, Any],
-    results: dict[str, Any],
+    folder: Path, edges: np.ndarray, estimates: dict[str, np.ndarray], profiles: dict[str, Any], results: dict[str, Any]
 ) -> None:
     bins = {"z_low": edges[:-1], "z_high": edges[1:]}
     write_json(folder / "photoz.json", results)
     write_ecsv(folder / "nz.ecsv", bins | estimates, {})
-    columns = {
-        f"{name}_{sample}": getattr(profile, name)
-        for sample, profile in profiles.items()
-        for name in _PROFILES
-    }
+    columns = {f"{name}_{sample}": getattr(profile, name) for sample, profile in profiles.items() for name in _PROFILES}
     write_ecsv(folder / "errors.ecsv", bins | columns, {})
     save(figures.error_profiles(profiles), folder / "errors.png")
     starts = {
@@ -227,7 +200,6 @@ def _write(
         "From the weights": ("weights", "corrected", figures.TRUTH),
     }
     groups = {
-        title: {name: nz for name, nz in estimates.items() if name.startswith(start)}
-        for title, start in starts.items()
+        title: {name: nz for name, nz in estimates.items() if name.startswith(start)} for title, start in starts.items()
     }
     save(figures.nz_panels(edges, groups), folder / "nz.png")

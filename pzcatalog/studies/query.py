@@ -38,7 +38,8 @@ class Query:
     def answer(self, out: TextIO, additions: Additions | None, plot: Path | None) -> None:
         """Write each galaxy as CSV or, with no `additions`, the stacked N(z)."""
         grid, count = self.catalog.grid, 0
-        stacked, curves, unseen = np.zeros(len(grid)), {}, dict.fromkeys(self.selection["ids"] or ())
+        curves: dict[str, np.ndarray] = {}
+        stacked, unseen = np.zeros(len(grid)), dict.fromkeys(self.selection["ids"] or ())
         rng = np.random.default_rng(additions and additions.seed)
         for galaxies in self._blocks():
             if additions and (not plot or self.limit or any(self.selection.values())):
@@ -47,9 +48,7 @@ class Query:
                 )
             count, stacked = count + len(galaxies), stacked + galaxies.pofz.sum(axis=0, dtype=float)
             curves |= (
-                dict(zip(map(str, galaxies.table["id"]), galaxies.pofz, strict=True))
-                if count <= _MOST_CURVES
-                else {}
+                dict(zip(map(str, galaxies.table["id"]), galaxies.pofz, strict=True)) if count <= _MOST_CURVES else {}
             )
             for found in map(str, galaxies.table["id"]) if unseen else ():
                 unseen.pop(found, None)
@@ -63,9 +62,7 @@ class Query:
             _log.warning(f"{len(unseen)} ids were not found, such as {next(iter(unseen))}.")
         nz = as_density(stacked, grid[1] - grid[0])
         if not additions and count:
-            pd.DataFrame({"z": grid, "nz": nz}).to_csv(
-                out, index=False, float_format="%.6g", lineterminator="\n"
-            )
+            pd.DataFrame({"z": grid, "nz": nz}).to_csv(out, index=False, float_format="%.6g", lineterminator="\n")
         if plot and count:
             from pzcatalog.report.drawing import save
             from pzcatalog.report.study_figures import galaxy_curves
@@ -73,9 +70,7 @@ class Query:
             singly = additions and count <= _MOST_CURVES
             save(
                 galaxy_curves(
-                    grid,
-                    curves if singly else {f"{count:,} galaxies": nz},
-                    "p(z)" if singly else "Stacked N(z)",
+                    grid, curves if singly else {f"{count:,} galaxies": nz}, "p(z)" if singly else "Stacked N(z)"
                 ),
                 plot,
             )
@@ -94,17 +89,14 @@ def _with_additions(galaxies: Galaxies, additions: Additions, rng: np.random.Gen
     if additions.quantiles:
         added |= dict(
             zip(
-                (f"q{level:g}" for level in additions.quantiles),
-                galaxies.quantiles(additions.quantiles).T,
-                strict=True,
+                (f"q{level:g}" for level in additions.quantiles), galaxies.quantiles(additions.quantiles).T, strict=True
             )
         )
     if additions.interval:
         added["probability"] = galaxies.probability(*additions.interval)
     if additions.draws:
         added |= {
-            f"draw{i}": column
-            for i, column in enumerate(galaxies.draw(additions.draws, int(rng.integers(2**62))).T)
+            f"draw{i}": column for i, column in enumerate(galaxies.draw(additions.draws, int(rng.integers(2**62))).T)
         }
     if additions.pofz:
         added |= {f"p{i:03d}": column for i, column in enumerate(galaxies.pofz.T.astype(float))}

@@ -139,9 +139,7 @@ class _Experiment:
     def true_nz(self, bins: int, restricted: bool) -> np.ndarray:
         return weighted_nz(self.truth[self.rows(restricted)], None, _edges(bins))
 
-    def nz(
-        self, method: str, k: int, bins: int = 30, restricted: bool = True, smoothing: int = 0
-    ) -> np.ndarray:
+    def nz(self, method: str, k: int, bins: int = 30, restricted: bool = True, smoothing: int = 0) -> np.ndarray:
         edges, photoz = _edges(bins), self.photoz[self.rows(restricted)]
         if method == "photo-z":
             return weighted_nz(photoz, None, edges)
@@ -166,24 +164,17 @@ class _Experiment:
         edges, kept = _edges(22), self.recoverable
         return {
             "training": bias_and_scatter(self.training_photoz, self.redshift, edges),
-            "weighted training": bias_and_scatter(
-                self.training_photoz, self.redshift, edges, self.weights(5, True)
-            ),
+            "weighted training": bias_and_scatter(self.training_photoz, self.redshift, edges, self.weights(5, True)),
             "photometric": bias_and_scatter(self.photoz, self.truth, edges),
             "recoverable": bias_and_scatter(self.photoz[kept], self.truth[kept], edges),
         }
 
     def scaled_errors(self) -> dict[str, np.ndarray]:
-        missed, weighted = (
-            self.photoz - self.truth,
-            self.validation.errors_for(self.magnitudes, 100, weighted=True),
-        )
+        missed, weighted = (self.photoz - self.truth, self.validation.errors_for(self.magnitudes, 100, weighted=True))
         own = self.validation.errors_for(self.space.magnitudes, 100, weighted=False)
         return {
             "training": scale_errors(self.training_photoz - self.redshift, own),
-            "photometric": scale_errors(
-                missed, self.validation.errors_for(self.magnitudes, 100, weighted=False)
-            ),
+            "photometric": scale_errors(missed, self.validation.errors_for(self.magnitudes, 100, weighted=False)),
             "photometric, weighted": scale_errors(missed, weighted),
             "recoverable, weighted": scale_errors(missed[self.recoverable], weighted[self.recoverable]),
         }
@@ -238,12 +229,7 @@ def _gap(estimate: ErrorProfile, truth: ErrorProfile, name: str) -> float:
 def _figures(
     experiment: _Experiment, profiles: dict[str, ErrorProfile], scaled: dict[str, np.ndarray]
 ) -> dict[str, Any]:
-    e, edges, kept, survey = (
-        experiment,
-        _edges(30),
-        experiment.recoverable,
-        experiment.training["survey"].to_numpy(),
-    )
+    e, edges, kept, survey = (experiment, _edges(30), experiment.recoverable, experiment.training["survey"].to_numpy())
 
     def properties(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
         _, g, r, i, _ = magnitudes.T
@@ -256,10 +242,7 @@ def _figures(
     full, restricted = ({figures.TRUTH: e.true_nz(30, each)} for each in (False, True))
     estimates = {
         "Photo-z, full sample": full
-        | {
-            "photo-z": e.nz("photo-z", 0, 30, False),
-            "weighted deconvolution": e.nz("deconvolution", 100, 30, False),
-        },
+        | {"photo-z": e.nz("photo-z", 0, 30, False), "weighted deconvolution": e.nz("deconvolution", 100, 30, False)},
         "Photo-z, recoverable sample": restricted
         | {"photo-z": e.nz("photo-z", 0), "weighted deconvolution": e.nz("deconvolution", 5)},
         "Weights, with bootstrap errors": restricted

@@ -51,7 +51,5 @@ def results_folder(path: Path | None) -> Path | None:
 
 def write_json(path: Path, values: dict[str, Any]) -> None:
     """Write a study's numbers. NaN becomes null."""
-    plain = json.loads(
-        json.dumps(values, default=lambda value: value.tolist()), parse_constant=lambda _: None
-    )
+    plain = json.loads(json.dumps(values, default=lambda value: value.tolist()), parse_constant=lambda _: None)
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=1) + "\n")

@@ -21,12 +21,7 @@ from pzcatalog.tables.truth import true_redshifts
 
 
 def validate(
-    settings: Settings,
-    catalog: Path | None,
-    truth_path: str | None,
-    folds: int,
-    guided: bool,
-    progress: Progress,
+    settings: Settings, catalog: Path | None, truth_path: str | None, folds: int, guided: bool, progress: Progress
 ) -> dict[str, Any]:
     """Return the scores. A catalog gets them in its report."""
     folder, manifest = results_folder(settings.output), open_manifest(catalog) if catalog else None
@@ -41,17 +36,14 @@ def validate(
             weights[observables] = given.model.weights.weight
         elif photometry:
             space = Space(
-                training.magnitudes,
-                method.metric(training.bands)._replace(observables=observables, search="exact"),
+                training.magnitudes, method.metric(training.bands)._replace(observables=observables, search="exact")
             )
             weights[observables] = training_weights(space, photometry.magnitudes, method.weight_neighbors)
     trial = Trial(training, weights, method, guided)
     if truth_path and photometry:
         truth = true_redshifts(truth_path, photometry.columns["id"])
         with progress.stage("validate"):
-            results = trial.against_truth(
-                photometry.magnitudes[np.isfinite(truth)], truth[np.isfinite(truth)]
-            )
+            results = trial.against_truth(photometry.magnitudes[np.isfinite(truth)], truth[np.isfinite(truth)])
     else:
         if len(np.unique(training.group)) < 20 * folds:
             raise InputError(

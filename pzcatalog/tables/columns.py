@@ -89,14 +89,10 @@ class Recognizer:
             if first in bands.values() and not self._single_bands(family):
                 raise self._ambiguous("one band", [first, second], f"BAND={first}")
         bands = self._in_order(bands)
-        free = [
-            name for name in self.table.names if name not in bands.values() and name not in self._z_magnitudes
-        ]
+        free = [name for name in self.table.names if name not in bands.values() and name not in self._z_magnitudes]
         found = {role: column for role in roles if (column := self._role(role, free))}
         if found.get("redshift") in bands.values():
-            raise InputError(
-                f"{self.table.path}: {found['redshift']} cannot be a band and the redshift. Use --bands."
-            )
+            raise InputError(f"{self.table.path}: {found['redshift']} cannot be a band and the redshift. Use --bands.")
         unit = self._flux_unit(family, next(iter(bands.values()))) if family.kind == "flux" else None
         wants_extinction = "extinction" in self.chosen or (deredden and "dered" not in family.template)
         extinction = self._extinction(families, bands) if wants_extinction else {}
@@ -136,9 +132,7 @@ class Recognizer:
                 return self._chosen_family(kind)
         options = sorted((f for f in families if f.kind != "extinction"), key=lambda f: f.merit, reverse=True)
         best = [family for family in options if family.merit == options[0].merit]
-        if named_singly and (
-            len(best) != 1 or named_singly >= set(self.wanted_bands or self._named(best[0]))
-        ):
+        if named_singly and (len(best) != 1 or named_singly >= set(self.wanted_bands or self._named(best[0]))):
             return Family("flux" if "unit" in self.chosen else "mag", "", {})
         if not options:
             raise InputError(
@@ -148,12 +142,8 @@ class Recognizer:
         if len(best) > 1:
             spelled = [_spelled(family) for family in best]
             raise self._ambiguous("the photometry", spelled, f"{best[0].kind}={spelled[0]}")
-        if others := [
-            _spelled(family) for family in options[1:] if len(family.columns) >= len(best[0].columns)
-        ]:
-            self.notes.append(
-                f"also has {', '.join(others[:3])}; choose with {self.flag} mag=... or flux=..."
-            )
+        if others := [_spelled(family) for family in options[1:] if len(family.columns) >= len(best[0].columns)]:
+            self.notes.append(f"also has {', '.join(others[:3])}; choose with {self.flag} mag=... or flux=...")
         return best[0]._replace(kind="flux") if "unit" in self.chosen else best[0]
 
     def _chosen_family(self, kind: str) -> Family:
@@ -173,9 +163,7 @@ class Recognizer:
             columns = {b: c for b in self.wanted_bands or conventions.KNOWN_BANDS
                        if (c := find_column(self.table, f"{template}_{b}"))}  # fmt: skip
         if not columns:
-            raise InputError(
-                f"{self.table.path} has no columns like {given!r} ({self.flag}). {listing(self.table)}"
-            )
+            raise InputError(f"{self.table.path} has no columns like {given!r} ({self.flag}). {listing(self.table)}")
         return Family(kind, given.lower().replace("{band}", "{}"), columns)
 
     def _named(self, family: Family) -> dict[str, str]:
@@ -189,21 +177,13 @@ class Recognizer:
         if len(self.wanted_bands) == count:
             return self.wanted_bands
         names = BANDS_BY_COUNT.get(count) or tuple(f"b{place}" for place in range(1, count + 1))
-        self.notes.append(
-            f"does not name the bands of {what}; they are taken as {','.join(names)} (see --bands)"
-        )
+        self.notes.append(f"does not name the bands of {what}; they are taken as {','.join(names)} (see --bands)")
         return names
 
     def _single_bands(self, family: Family) -> dict[str, str]:
-        singles = {
-            band: column for band, column in self.chosen.items() if band not in (*ROLE_NAMES, *_FAMILY_ROLES)
-        }
+        singles = {band: column for band, column in self.chosen.items() if band not in (*ROLE_NAMES, *_FAMILY_ROLES)}
         for band in singles:
-            if family.columns and band not in (
-                *conventions.KNOWN_BANDS,
-                *self.wanted_bands,
-                *self._named(family),
-            ):
+            if family.columns and band not in (*conventions.KNOWN_BANDS, *self.wanted_bands, *self._named(family)):
                 roles = ", ".join((*ROLE_NAMES, *_FAMILY_ROLES))
                 raise InputError(f"{self.flag}: {band} is neither a role ({roles}) nor one of --bands.")
         return {band: require_column(self.table, column, self.flag) for band, column in singles.items()}
@@ -231,16 +211,12 @@ class Recognizer:
         if "unit" in self.chosen:
             if unit := conventions.flux_unit(self.chosen["unit"]):
                 return unit
-            raise InputError(
-                f"{self.flag}: unit={self.chosen['unit']} is not one of {', '.join(ZERO_POINTS)}."
-            )
+            raise InputError(f"{self.flag}: unit={self.chosen['unit']} is not one of {', '.join(ZERO_POINTS)}.")
         if unit := conventions.flux_unit(self.table.units.get(column, "")) or conventions.flux_unit(column):
             return unit
         # Rubin and HSC write the band first and use nJy; SDSS and the Legacy Surveys write it last.
         unit = "nJy" if family.template.startswith("{}") or "lsst" in family.template else "nanomaggies"
-        self.notes.append(
-            f"gives no flux unit; {unit} is assumed from the names (change with {self.flag} unit=...)"
-        )
+        self.notes.append(f"gives no flux unit; {unit} is assumed from the names (change with {self.flag} unit=...)")
         return unit
 
     def _extinction(self, families: list[Family], bands: dict[str, str]) -> dict[str, str]:
@@ -249,9 +225,7 @@ class Recognizer:
         options = [family for family in families if family.kind == "extinction"]
         options = [self._chosen_family("extinction")] if "extinction" in self.chosen else options
         if len(options) > 1:
-            raise self._ambiguous(
-                "the extinction", list(map(_spelled, options)), f"extinction={_spelled(options[0])}"
-            )
+            raise self._ambiguous("the extinction", list(map(_spelled, options)), f"extinction={_spelled(options[0])}")
         columns = self._named(options[0]) if options else {}
         if not bands.keys() <= columns.keys():
             raise InputError(

@@ -28,31 +28,10 @@ ROLE_NAMES = {
     "object": ("object uniqueid",),
     "photoz": ("photoz zphot photz",),
 }
-KNOWN_BANDS = (
-    "fuv",
-    "nuv",
-    "u",
-    "b",
-    "g",
-    "v",
-    "r",
-    "i",
-    "z",
-    "y",
-    "j",
-    "h",
-    "k",
-    "ks",
-    "w1",
-    "w2",
-    "w3",
-    "w4",
-)
+KNOWN_BANDS = ("fuv", "nuv", "u", "b", "g", "v", "r", "i", "z", "y", "j", "h", "k", "ks", "w1", "w2", "w3", "w4")
 BANDS_BY_COUNT = {5: tuple("ugriz"), 6: tuple("ugrizy")}
 
-_NOT_A_MEASUREMENT = re.compile(
-    r"err|ivar|sig|unc|flag|lim|abs|snr|depth|corr(?!ected)|^[ed]_|_e$|^d(mag|flux)"
-)
+_NOT_A_MEASUREMENT = re.compile(r"err|ivar|sig|unc|flag|lim|abs|snr|depth|corr(?!ected)|^[ed]_|_e$|^d(mag|flux)")
 _EXTINCTION = re.compile(r"extinction|^(a|ext)_?\{\}$")
 _NUMBERED = re.compile(r"(.*?(?:mags?|magnitudes?|flux|fluxes|dered|extinction)_?|[xmb]|band_?)(\d{1,2})")
 _NARROW = re.compile(r"((?:mag|flux)_)?([a-z]{1,3}\d{3,4}[a-z]?|\d{3,4}|[a-z]+\d+)(_(?:mag|flux))?")
@@ -82,9 +61,7 @@ class Family(NamedTuple):
     def merit(self) -> tuple[bool, int, int]:
         """Magnitudes beat fluxes, then more bands win, then the measurement that gives better colours."""
         word = re.sub(r"\{\}|_|lsst|sdss|magnitudes?|mags?|flux(es)?", "", self.template)
-        quality = {"": 0, "dered": 0, "x": 0, "model": -1, "gaap1p0": -1, "cmodel": -2, "auto": -2}.get(
-            word, -3
-        )
+        quality = {"": 0, "dered": 0, "x": 0, "model": -1, "gaap1p0": -1, "cmodel": -2, "auto": -2}.get(word, -3)
         return self.kind == "mag", len(self.columns), quality
 
 
@@ -107,9 +84,7 @@ def flux_unit(text: str) -> str | None:
     return next((unit for unit, pattern in _UNIT_NAMES.items() if re.search(pattern, text.lower())), None)
 
 
-def find_families(
-    names: Sequence[str], bands: Sequence[str] = ()
-) -> tuple[list[Family], list[tuple[str, str]]]:
+def find_families(names: Sequence[str], bands: Sequence[str] = ()) -> tuple[list[Family], list[tuple[str, str]]]:
     """Group columns into families. Also return the pairs of columns that claim the same place."""
     known = [plain(band) for band in bands] or list(KNOWN_BANDS)
     plains = {plain(name) for name in names}
@@ -140,9 +115,7 @@ def _readings(name: str, known: Sequence[str], narrow: bool) -> set[tuple[str, s
     readings = set()
     words = name.split("_")
     for band in known:
-        readings |= {
-            ("_".join([*words[:i], "{}", *words[i + 1 :]]), band) for i, w in enumerate(words) if w == band
-        }
+        readings |= {("_".join([*words[:i], "{}", *words[i + 1 :]]), band) for i, w in enumerate(words) if w == band}
         if name.startswith(band) and not re.match(r"$|_", name[len(band) :]):
             readings.add(("{}" + name[len(band) :], band))
         if name.endswith(band) and re.search(r"(mag|flux|dered|extinction|_)$|^$", name[: -len(band)]):

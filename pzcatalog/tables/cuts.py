@@ -5,7 +5,7 @@ import operator
 import re
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -42,20 +42,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_STRUCTURE = (
-    ast.Compare,
-    ast.BoolOp,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Name,
-    ast.Constant,
-    ast.Tuple,
-    ast.List,
-    ast.Load,
-)
+_STRUCTURE = (ast.Compare, ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Name, ast.Constant, ast.Tuple, ast.List, ast.Load)
 _GRAMMAR = "Use columns, numbers, 'text', + - * / & abs(), comparisons, in (...), and, or, not."
 
-Column = pa.Array | np.ndarray
+Column: TypeAlias = pa.Array | np.ndarray
 
 
 class Cut:
@@ -72,9 +62,7 @@ class Cut:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refusal(f"cannot be read. {_GRAMMAR}") from None
         for node in ast.walk(self._tree):
-            is_abs = (
-                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "abs" and len(node.args) == 1
-            )
+            is_abs = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "abs" and len(node.args) == 1
             if not (is_abs or isinstance(node, _STRUCTURE) or type(node) in _OPERATIONS):
                 raise self._refusal(f"is not a plain condition. {_GRAMMAR}")
 
@@ -86,9 +74,7 @@ class Cut:
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError, RecursionError):
-            raise self._refusal(
-                "mixes values that do not go together. Join conditions with and / or."
-            ) from None
+            raise self._refusal("mixes values that do not go together. Join conditions with and / or.") from None
         if not isinstance(result, np.ndarray) or result.dtype != bool:
             raise self._refusal("is not true or false for each row. Compare a column, as in r < 21.8.")
         return result
@@ -123,9 +109,7 @@ class Cut:
                 return _OPERATIONS[type(node.op)](value(node.left), value(node.right))
             case ast.BoolOp():
                 return reduce(_OPERATIONS[type(node.op)], map(value, node.values))
-        if any(
-            isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in node.comparators[:-1]
-        ):
+        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in node.comparators[:-1]):
             raise TypeError  # "a > 1 & b < 2" binds as a > (1 & b) < 2, which nobody means
         for test, side in zip(node.ops, node.comparators, strict=True):
             if isinstance(test, ast.In | ast.NotIn) and isinstance(side, ast.Name):
@@ -144,18 +128,13 @@ class Cut:
             kind = carried_type_of(column, untyped=True)
             if pa.types.is_integer(kind):
                 column = as_carried(column, kind)
-            elif set(words := np.char.lower(trimmed(column).to_numpy(False).astype(str))) <= {
-                "true",
-                "false",
-            }:
+            elif set(words := np.char.lower(trimmed(column).to_numpy(False).astype(str))) <= {"true", "false"}:
                 return words == "true"
         if (pa.types.is_integer(column.type) or column.type == pa.bool_()) and not column.null_count:
             return column.to_numpy(zero_copy_only=False)
         values, unreadable = as_numbers(column)
         if unreadable.all() and len(values) > 20:
-            raise self._refusal(
-                f"treats {name} as a number, but it holds text. Compare it with 'quoted text'."
-            )
+            raise self._refusal(f"treats {name} as a number, but it holds text. Compare it with 'quoted text'.")
         return values
 
     def _refusal(self, problem: str) -> InputError:

@@ -39,9 +39,7 @@ def inspect_table(settings: Settings) -> Inspection:
     )
     reasons = Counter(reason for rows in batches for reason in rows.rejected["reason"].to_pylist())
 
-    remarks = [
-        f"Of {'the first ' * (read >= _MOST_ROWS)}{read:,} rows, {len(magnitudes):,} would get a p(z)."
-    ]
+    remarks = [f"Of {'the first ' * (read >= _MOST_ROWS)}{read:,} rows, {len(magnitudes):,} would get a p(z)."]
     remarks += [f"  {count:,} would be rejected: {reason}." for reason, count in reasons.most_common()]
     if "id" in columns and (repeats := len(columns["id"]) - len(columns["id"].unique())):
         remarks.append(f"{repeats:,} rows repeat the id of another.")

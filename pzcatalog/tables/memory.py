@@ -11,15 +11,7 @@ import pyarrow.parquet as pq
 
 from pzcatalog.errors import InputError
 from pzcatalog.settings import Settings
-from pzcatalog.tables.formats.base import (
-    BATCH_ROWS,
-    Batch,
-    Piece,
-    TableFile,
-    flat_names,
-    split_name,
-    to_arrow,
-)
+from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name, to_arrow
 from pzcatalog.tables.source import Source, source_of
 
 
@@ -29,15 +21,8 @@ class MemoryTable(TableFile):
     kind = "memory"
 
     def __init__(self, name: str, table: pa.Table) -> None:
-        self.path, self.rows, self.names, self._table = (
-            f"The {name} table",
-            len(table),
-            table.column_names,
-            table,
-        )
-        self.units = {
-            f.name: f.metadata[b"unit"].decode() for f in table.schema if b"unit" in (f.metadata or {})
-        }
+        self.path, self.rows, self.names, self._table = (f"The {name} table", len(table), table.column_names, table)
+        self.units = {f.name: f.metadata[b"unit"].decode() for f in table.schema if b"unit" in (f.metadata or {})}
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
         yield {name: self._table[name].combine_chunks() for name in columns}
@@ -52,9 +37,7 @@ def as_arrow(table: Any) -> pa.Table:
     """Convert a pandas, Arrow or astropy table, a record array, a dict of columns or a matrix of magnitudes."""
     try:
         if hasattr(table, "iloc") and not hasattr(table, "colnames"):
-            return pa.Table.from_pandas(
-                table, preserve_index=any(table.index.names)
-            ).replace_schema_metadata()
+            return pa.Table.from_pandas(table, preserve_index=any(table.index.names)).replace_schema_metadata()
         if getattr(getattr(table, "dtype", None), "names", None):
             return _flattened({name: table[name] for name in table.dtype.names})
         if isinstance(table, np.ndarray | list):
@@ -70,17 +53,10 @@ def as_arrow(table: Any) -> pa.Table:
 
 
 def memory_source(
-    name: str,
-    table: Any,
-    settings: Settings,
-    roles: Sequence[str],
-    bands: Sequence[str] = (),
-    redshift: Any = None,
+    name: str, table: Any, settings: Settings, roles: Sequence[str], bands: Sequence[str] = (), redshift: Any = None
 ) -> Source:
     """Map a table in memory as `open_source` maps files. `redshift` replaces any column of that role."""
-    is_matrix = isinstance(table, np.ndarray | list) and not getattr(
-        getattr(table, "dtype", None), "names", None
-    )
+    is_matrix = isinstance(table, np.ndarray | list) and not getattr(getattr(table, "dtype", None), "names", None)
     columns, chosen = as_arrow(table), {"mag": "mag"} if is_matrix else {}
     if is_matrix and (wanted := settings.bands or bands) and columns.num_columns != len(wanted):
         raise InputError(
@@ -88,9 +64,7 @@ def memory_source(
         )
     if redshift is not None:
         if np.shape(redshift) != (len(columns),):
-            raise InputError(
-                f"The redshifts have shape {np.shape(redshift)}, but there are {len(columns):,} rows."
-            )
+            raise InputError(f"The redshifts have shape {np.shape(redshift)}, but there are {len(columns):,} rows.")
         columns = columns.append_column("given redshift", to_arrow(np.asanyarray(redshift)))
         chosen["redshift"] = "given redshift"
     settings = settings.model_copy(update={f"{name}_columns": getattr(settings, f"{name}_columns") | chosen})
@@ -102,9 +76,7 @@ def spill(table: Any, path: Path, client: Any = None) -> Path:
     """Write a table as Parquet, where workers can read it. A Dask DataFrame is written by its partitions."""
     if hasattr(table, "npartitions"):
         path = path.with_suffix("")
-        table.to_parquet(
-            path, write_index=bool(table.index.name), overwrite=True, compute_kwargs={"scheduler": client}
-        )
+        table.to_parquet(path, write_index=bool(table.index.name), overwrite=True, compute_kwargs={"scheduler": client})
     else:
         pq.write_table(as_arrow(table), path, row_group_size=BATCH_ROWS)
     return path
@@ -116,7 +88,5 @@ def _flattened(stored: dict[str, Any]) -> pa.Table:
     for name, values in stored.items():
         for flat in flat_names(name, values.shape[1:]):
             columns.append(to_arrow(getattr(values, "value", values), split_name(flat, [name])[1]))
-            fields.append(
-                pa.field(flat, columns[-1].type, metadata={"unit": str(getattr(values, "unit", None) or "")})
-            )
+            fields.append(pa.field(flat, columns[-1].type, metadata={"unit": str(getattr(values, "unit", None) or "")}))
     return pa.table(columns, schema=pa.schema(fields))

@@ -35,9 +35,7 @@ def band_limits(magnitudes: np.ndarray, bands: Sequence[str], given: dict[str, f
     """Return the magnitude that a non-detection takes in each band, given or from the training set."""
     given = {band.lower(): limit for band, limit in given.items()}
     if unknown := given.keys() - {band.lower() for band in bands}:
-        raise InputError(
-            f"--limits names {', '.join(sorted(unknown))}, but the bands are {', '.join(bands)}."
-        )
+        raise InputError(f"--limits names {', '.join(sorted(unknown))}, but the bands are {', '.join(bands)}.")
     limits = []
     for band, column in zip(bands, magnitudes.T, strict=True):
         detected = column[np.isfinite(column)].astype(np.float32).astype(np.float64)

@@ -25,13 +25,7 @@ _TABLE_NAME = re.compile(
     re.IGNORECASE,
 )
 _DOCUMENT_NAME = re.compile(r"(readme|licen[cs]e|(md5|sha\d*)sums?)\b", re.IGNORECASE)
-_COMPRESSIONS = {
-    b"\x1f\x8b": "gz",
-    b"BZh": "bz2",
-    b"\xfd7zXZ": "xz",
-    b"\x28\xb5\x2f\xfd": "zst",
-    b"PK\x03\x04": "zip",
-}
+_COMPRESSIONS = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zst", b"PK\x03\x04": "zip"}
 _log = logging.getLogger(__name__)
 
 
@@ -51,9 +45,7 @@ def find_files(path: str) -> list[str]:
     with readable(path):
         files = _remote_files(path) if is_url(path) else _local_files(Path(path).expanduser())
     if not files:
-        raise InputError(
-            f"{path} holds no table. Give a Parquet, FITS, HDF5 or text file, or a folder of them."
-        )
+        raise InputError(f"{path} holds no table. Give a Parquet, FITS, HDF5 or text file, or a folder of them.")
     return sorted(files, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
 
 
@@ -107,15 +99,7 @@ def readable(path: str) -> Iterator[None]:
         raise InputError(f"{path} may not be read. Check its permissions.") from None
     except ImportError as error:
         raise InputError(f"{path} needs another package: {error}") from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        pa.ArrowException,
-    ) as error:
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException) as error:
         if isinstance(error, MemoryError):
             raise
         fix = "Check the URL and the connection." if is_url(path) else "Copy or download it again."
@@ -123,9 +107,7 @@ def readable(path: str) -> Iterator[None]:
 
 
 def _only_member(path: str, archive: zipfile.ZipFile) -> Any:
-    names = [
-        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-    ]
+    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise InputError(f"{path} is a spreadsheet. Save it as CSV, with the id column formatted as text.")
     if len(names) != 1:
@@ -174,7 +156,5 @@ def _tables_in(folder: str, names: list[str]) -> list[str]:
     visible = [name for name in names if not any(part[0] in "._" for part in PurePosixPath(name).parts)]
     visible = [name for name in visible if not _DOCUMENT_NAME.match(PurePosixPath(name).name)]
     if ignored := [name for name in visible if not _TABLE_NAME.search(name)]:
-        _log.warning(
-            f"{folder}: passed over {len(ignored)} files with no table suffix, such as {ignored[0]}."
-        )
+        _log.warning(f"{folder}: passed over {len(ignored)} files with no table suffix, such as {ignored[0]}.")
     return [f"{folder}/{name}" for name in visible if _TABLE_NAME.search(name)]

@@ -15,13 +15,7 @@ from pzcatalog.tables.source import Schema, SourceFile, rounded_id_error
 
 _RA_REACH = 900  # a turn or two either way is wrapped; -999 and -9999 are not angles
 REJECTED_SCHEMA = pa.schema(
-    [
-        ("file", pa.string()),
-        ("row", pa.int64()),
-        ("id", pa.string()),
-        ("reason", pa.string()),
-        ("table", pa.string()),
-    ]
+    [("file", pa.string()), ("row", pa.int64()), ("id", pa.string()), ("reason", pa.string()), ("table", pa.string())]
 )
 
 
@@ -36,12 +30,7 @@ class Selection(NamedTuple):
     @classmethod
     def of(cls, settings: Settings) -> "Selection":
         """Take the selection from settings."""
-        return cls(
-            settings.ra_range,
-            settings.sample,
-            settings.seed if settings.sample < 1 else 0,
-            settings.min_bands,
-        )
+        return cls(settings.ra_range, settings.sample, settings.seed if settings.sample < 1 else 0, settings.min_bands)
 
 
 class Rows(NamedTuple):
@@ -78,17 +67,13 @@ def read_rows(
 ) -> Iterator[Rows]:
     """Stream a piece. Rejected rows count from its start, and `number` from `first_number`."""
     offset = 0
-    for batch in file.table.batches(
-        piece, [*file.mapping.columns, *file.carried.values(), *file.cut_columns.values()]
-    ):
+    for batch in file.table.batches(piece, [*file.mapping.columns, *file.carried.values(), *file.cut_columns.values()]):
         rows = _convert(file, batch, schema, selection, offset, first_number)
         offset += rows.read
         yield rows
 
 
-def read_magnitudes(
-    file: SourceFile, batch: Batch, bands: tuple[str, ...]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def read_magnitudes(file: SourceFile, batch: Batch, bands: tuple[str, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return marked magnitudes, and the rows in which a cell is no number."""
     columns, faults = [], {}
     for band in bands:
@@ -110,9 +95,7 @@ def _convert(
     size = len(magnitudes)
     roles = _read_roles(file, batch, schema, pa.array(first_number + offset + np.arange(size)))
     faults["no id"] = roles["id"].is_null().to_numpy(zero_copy_only=False)
-    wanted = (
-        schema.cut.passes(_cut_values(file, batch, magnitudes, schema)) if schema.cut else np.ones(size, bool)
-    )
+    wanted = schema.cut.passes(_cut_values(file, batch, magnitudes, schema)) if schema.cut else np.ones(size, bool)
     if schema.name == "training":
         faults |= missing.training_faults(magnitudes, roles["redshift"].to_numpy())
     else:
@@ -136,9 +119,7 @@ def _convert(
             wanted[rows] = False
     if not wanted.all():
         magnitudes = magnitudes[wanted]
-        roles, carried = (
-            {name: column.filter(wanted) for name, column in each.items()} for each in (roles, carried)
-        )
+        roles, carried = ({name: column.filter(wanted) for name, column in each.items()} for each in (roles, carried))
     return Rows(size, magnitudes, roles, carried, pa.concat_tables(rejected).sort_by("row"))
 
 

@@ -83,9 +83,7 @@ def open_source(name: str, settings: Settings, roles: Sequence[str], bands: Sequ
     with ThreadPoolExecutor(8 if any("://" in path for path in given_by) else 1) as pool:
         tables = [table for table in pool.map(opener, given_by) if table.rows]
     if not tables:
-        raise InputError(
-            f"{', '.join(getattr(settings, name))} has no rows. Give a {name} table with galaxies in it."
-        )
+        raise InputError(f"{', '.join(getattr(settings, name))} has no rows. Give a {name} table with galaxies in it.")
     _warn_of_open_ends(tables)
     return source_of(name, {table: given_by[table.path] for table in tables}, settings, roles, bands)
 
@@ -115,10 +113,7 @@ def with_carried(source: Source, names: Sequence[str]) -> Source:
     """Return a source that also reads these columns. Their types are guessed from the first rows."""
     if not names:
         return source
-    files = [
-        replace(f, carried={n: require_column(f.table, n, "this command") for n in names})
-        for f in source.files
-    ]
+    files = [replace(f, carried={n: require_column(f.table, n, "this command") for n in names}) for f in source.files]
     table, columns = files[0].table, files[0].carried
     sample = table.sample(list(columns.values()))
     types = {name: values.carried_type_of(sample[column], table.is_text) for name, column in columns.items()}
@@ -128,9 +123,7 @@ def with_carried(source: Source, names: Sequence[str]) -> Source:
 def log_mapping(source: Source) -> None:
     """Tell the user which columns are read."""
     for mapping in source.describe():
-        pairs = ", ".join(
-            role if role == column else f"{role} = {column}" for role, column in mapping.items()
-        )
+        pairs = ", ".join(role if role == column else f"{role} = {column}" for role, column in mapping.items())
         _log.info(f"{source.schema.name.capitalize()} columns: {pairs}")
 
 
@@ -197,12 +190,8 @@ def _check_agreement(name: str, files: list[SourceFile]) -> None:
 
 
 def _warn_of_open_ends(tables: list[TableFile]) -> None:
-    if open_ended := [
-        table.path for table in tables if isinstance(table, TextFile) and table.ends_abruptly()
-    ]:
-        _log.warning(
-            f"{open_ended[0]} has no line ending after its last row. Check that it is not truncated."
-        )
+    if open_ended := [table.path for table in tables if isinstance(table, TextFile) and table.ends_abruptly()]:
+        _log.warning(f"{open_ended[0]} has no line ending after its last row. Check that it is not truncated.")
 
 
 def _id_type(name: str, file: SourceFile) -> pa.DataType:
@@ -210,6 +199,11 @@ def _id_type(name: str, file: SourceFile) -> pa.DataType:
     if (column := file.mapping.roles.get("id")) is None:
         return pa.int64()
     sample = file.table.sample([column])[column]
+    if values.look_cut_short(sample):
+        _log.warning(
+            f"{file.table.path}: the ids, such as {sample[0]}, all end in zeros after 15 digits, so a spreadsheet "
+            "has probably rounded them. Export them again as text."
+        )
     if values.is_text(sample) and not file.table.is_text:
         return pa.string()
     try:

@@ -16,9 +16,7 @@ _LARGEST_COLOR_GAP = 2.0
 _log = logging.getLogger(__name__)
 
 
-def warn_of_mismatch(
-    training: np.ndarray, training_name: str, file: SourceFile, bands: Sequence[str]
-) -> None:
+def warn_of_mismatch(training: np.ndarray, training_name: str, file: SourceFile, bands: Sequence[str]) -> None:
     """Compare a training set with the first rows of a photometric file."""
     photometry = read_magnitudes(file, file.table.sample(file.mapping.columns), tuple(bands))[0]
     if problem := system_mismatch(training, photometry, bands):
@@ -29,9 +27,8 @@ def system_mismatch(training: np.ndarray, photometry: np.ndarray, bands: Sequenc
     """Describe how two sets of marked magnitudes disagree, if they do."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a band may be wholly missing
-        return _mismatch(
-            *(np.where(np.isfinite(each), each, np.nan) for each in (training, photometry)), bands
-        )
+        ours, theirs = (np.where(np.isfinite(each), each, np.nan) for each in (training, photometry))
+        return _mismatch(ours, theirs, bands)
 
 
 def _mismatch(training: np.ndarray, photometry: np.ndarray, bands: Sequence[str]) -> str | None:
@@ -44,8 +41,7 @@ def _mismatch(training: np.ndarray, photometry: np.ndarray, bands: Sequence[str]
             "another unit, say so with --training-columns or --photometry-columns unit=nanomaggies (or nJy)."
         )
     ours, theirs = (
-        np.nanmedian(each - np.nanmean(each, axis=1, keepdims=True), axis=0)
-        for each in (training, photometry)
+        np.nanmedian(each - np.nanmean(each, axis=1, keepdims=True), axis=0) for each in (training, photometry)
     )
     orders = {"in reverse order": np.arange(len(bands))[::-1]}
     for first, second in combinations(range(len(bands)), 2):

@@ -19,6 +19,4 @@ def prepare_training(loaded: Loaded, bands: tuple[str, ...], given_limits: dict[
         objects = np.unique(roles["object"], return_inverse=True)[1] * len(surveys) + survey
         labels.append(np.where(named, objects, -1 - np.arange(len(named))))
     group = repeat_groups(labels, roles["redshift"], roles["ra"], roles["dec"])
-    return Training(
-        bands, limits, magnitudes, roles["redshift"], roles["id"], survey.astype(np.int32), surveys, group
-    )
+    return Training(bands, limits, magnitudes, roles["redshift"], roles["id"], survey.astype(np.int32), surveys, group)

@@ -6,9 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_BLANKS = pa.array(
-    ["", "null", "none", "na", "n/a", "#n/a", "nan", "-", "--", "---", "...", "\\n", "?", "masked"]
-)
+_BLANKS = pa.array(["", "null", "none", "na", "n/a", "#n/a", "nan", "-", "--", "---", "...", "\\n", "?", "masked"])
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
 _SEXAGESIMAL = (
     r"^(?P<sign>[+\-−]?)(?P<whole>\d{1,3})(?P<mark>[:hd° ])\s*(?P<minutes>\d{1,2}(?:\.\d*)?)[:m' ]*"
@@ -52,9 +50,7 @@ def as_numbers(column: pa.Array) -> Numbers:
         text = pc.replace_substring(pc.utf8_lower(trimmed(column)), "−", "-")
         if not pc.any(pc.match_substring(text, ".")).as_py():
             text = pc.replace_substring(text, ",", ".")
-        text = pc.replace_substring_regex(
-            text, r"^([+-]?\d*\.\d*)d([+-]\d+)$", r"\1e\2"
-        )  # Fortran's exponent
+        text = pc.replace_substring_regex(text, r"^([+-]?\d*\.\d*)d([+-]\d+)$", r"\1e\2")  # Fortran's exponent
         readable = pc.match_substring_regex(text, _NUMBER)
         unreadable = ~_mask(pc.or_(readable, pc.is_in(text, _BLANKS)), blank=True)
         numbers = pc.if_else(readable, text, None).cast(pa.float64())
@@ -65,9 +61,7 @@ def as_degrees(column: pa.Array, unit: str, is_ra: bool) -> np.ndarray:
     """Read decimal or sexagesimal angles. A sexagesimal RA is in hours unless marked with d or °."""
     values, unreadable = as_numbers(column)
     degrees = values.astype(np.float64)
-    degrees *= {"rad": 180 / np.pi, "radian": 180 / np.pi, "h": 15.0, "hourangle": 15.0}.get(
-        unit.lower(), 1.0
-    )
+    degrees *= {"rad": 180 / np.pi, "radian": 180 / np.pi, "h": 15.0, "hourangle": 15.0}.get(unit.lower(), 1.0)
     if unreadable.any():
         parts = pc.extract_regex(pc.replace_substring(trimmed(column), ",", "."), _SEXAGESIMAL)
         sign, whole, mark, minutes, seconds = parts.flatten()
@@ -75,9 +69,7 @@ def as_degrees(column: pa.Array, unit: str, is_ra: bool) -> np.ndarray:
         angle = whole + minutes / 60 + np.nan_to_num(seconds) / 3600
         in_hours = is_ra & ~_mask(pc.is_in(mark, pa.array(["d", "°"])), blank=False)
         angle[(minutes > 60) | (seconds > 60) | (in_hours & (angle > 24))] = np.nan
-        angle *= np.where(in_hours, 15, 1) * np.where(
-            _mask(pc.is_in(sign, pa.array(["-", "−"])), False), -1, 1
-        )
+        angle *= np.where(in_hours, 15, 1) * np.where(_mask(pc.is_in(sign, pa.array(["-", "−"])), False), -1, 1)
         degrees[unreadable] = angle[unreadable]
     return degrees
 
@@ -92,12 +84,19 @@ def as_ids(column: pa.Array, id_type: pa.DataType) -> pa.Array:
     elif is_text(column):
         column = trimmed(column)
         column = pc.if_else(pc.equal(column, ""), None, column)
-        if not pc.all(pc.ascii_is_decimal(column)).as_py():
-            if len(rounded := column.filter(pc.match_substring_regex(column, _ROUNDED_ID))):
-                raise RoundedIdError(rounded[0].as_py())
+        all_digits = pc.all(pc.ascii_is_decimal(column)).as_py()
+        if not all_digits and len(rounded := column.filter(pc.match_substring_regex(column, _ROUNDED_ID))):
+            raise RoundedIdError(rounded[0].as_py())
     if is_text(column) and pa.types.is_integer(id_type):
         column = _exact_integers(column, id_type)
     return _cast(column, id_type)
+
+
+def look_cut_short(ids: pa.Array) -> bool:
+    """Return whether long ids have only zeros past the 15 digits that a spreadsheet keeps."""
+    digits = [text for text in map(str, ids[:1000].to_pylist()) if text.isdecimal()]
+    tails = "".join(text[15:] for text in digits)
+    return len(tails) > 8 and not tails.strip("0")
 
 
 def id_type_of(column: pa.Array) -> pa.DataType:

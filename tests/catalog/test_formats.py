@@ -53,23 +53,14 @@ def test_every_format_reads_back_the_same(file_format, catalog, photometry, shar
         galaxies.table[["id", "ra", "dec"]], photometry[["id", "ra", "dec"]], check_exact=True
     )
     if file_format != "dr7":
-        for ours, theirs in {
-            "input_flags": "flags",
-            "count": "count",
-            "my note": "my note",
-            "r": "r",
-        }.items():
+        for ours, theirs in {"input_flags": "flags", "count": "count", "my note": "my note", "r": "r"}.items():
             assert galaxies.table[ours].astype(str).tolist() == photometry[theirs].astype(str).tolist()
 
 
 def test_all_formats_verify_and_do_not_depend_on_chunks(catalog, build, photometry, tmp_path):
     assert pzcatalog.verify(catalog) == []
     stages = build(
-        tmp_path / "split",
-        photometry=photometry[::-1],
-        format=FORMATS,
-        carry="flags,count,my note,r",
-        chunk_rows=37,
+        tmp_path / "split", photometry=photometry[::-1], format=FORMATS, carry="flags,count,my note,r", chunk_rows=37
     ).timings
     assert "join" in stages and differing_files(catalog, tmp_path / "split") == []
 
@@ -92,11 +83,7 @@ def test_astropy_opens_the_fits_with_its_grid(catalog, photometry, shares):
         hdus.verify("exception")
         np.testing.assert_array_equal(hdus["GRID"].data["z"], GRID)
     table = Table.read(catalog / "fits/pofz.ra04h1.fits", hdu=1)
-    assert list(table["id"]) == list(photometry["id"][:150]) and list(table["count"].mask[:3]) == [
-        True,
-        False,
-        False,
-    ]
+    assert list(table["id"]) == list(photometry["id"][:150]) and list(table["count"].mask[:3]) == [True, False, False]
     np.testing.assert_allclose(table["pofz"], normalised(shares[:150]), atol=1e-5)
     assert len(Table.read(catalog / "fits/pofz.ra00h0.fits", hdu=1)) == 0
 
@@ -115,9 +102,7 @@ def test_dr7_has_the_released_names_and_113_columns(catalog, photometry, shares)
     }
     rows = pd.read_csv(catalog / "dr7/pofz.ra4.2h.dat", sep=" ", header=None)
     assert rows.shape == (150, 113) and list(rows.iloc[0, :5]) == [752, 301, 2, 505, 150]
-    assert list(rows[10]) == list(photometry["id"][150:]) and list(rows[9]) == list(
-        photometry["r"][150:] > 20
-    )
+    assert list(rows[10]) == list(photometry["id"][150:]) and list(rows[9]) == list(photometry["r"][150:] > 20)
     np.testing.assert_allclose(rows.iloc[:, 13:], shares[150:], atol=1e-6)
 
 
@@ -125,8 +110,7 @@ def test_text_ids_survive_every_format_and_dr7_takes_fields_from_the_input(build
     ids = [f"{note}|{number}" for number, note in enumerate(photometry["my note"])]
     build(tmp_path / "out", photometry=photometry.assign(id=ids, RUN=94, camcol=6), format=FORMATS)
     assert all(
-        list(pzcatalog.open_catalog(tmp_path / "out", format=each).select().table["id"]) == ids
-        for each in FORMATS
+        list(pzcatalog.open_catalog(tmp_path / "out", format=each).select().table["id"]) == ids for each in FORMATS
     )
     assert (tmp_path / "out/dr7/pofz.ra4.2h.dat").read_text().startswith("94 0 6 0 0 ")
     assert list(pzcatalog.open_catalog(tmp_path / "out").select(ids=[ids[2]]).table["id"]) == [ids[2]]
@@ -156,8 +140,7 @@ def test_hats_import_takes_our_parquet_and_we_take_its_catalogs(catalog, photome
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["parquet/pofz.ra04h1.parquet", "fits/pofz.ra04h1.fits", "qp/pofz.ra04h1.hdf5", "dr7/pofz.ra4.1h.dat"],
+    "name", ["parquet/pofz.ra04h1.parquet", "fits/pofz.ra04h1.fits", "qp/pofz.ra04h1.hdf5", "dr7/pofz.ra4.1h.dat"]
 )
 def test_verify_names_a_truncated_file_in_any_format(name, catalog, tmp_path):
     path = shutil.copytree(catalog, tmp_path / "copy") / name

@@ -52,19 +52,14 @@ def test_quantiles_probabilities_draws_and_nz_agree_with_each_other(built):
     np.testing.assert_allclose((high - low) / 2, galaxies.table["z_err"], atol=2e-4)
     assert galaxies[7].probability(low[7], high[7]) == pytest.approx(0.68)
     draws = galaxies.draw(800, seed=1)
-    np.testing.assert_allclose(
-        ((draws > 0.2) & (draws < 0.4)).mean(axis=1), galaxies.probability(0.2, 0.4), atol=0.1
-    )
+    np.testing.assert_allclose(((draws > 0.2) & (draws < 0.4)).mean(axis=1), galaxies.probability(0.2, 0.4), atol=0.1)
     assert galaxies.nz() @ galaxies.grid * DZ == pytest.approx(draws.mean(), abs=0.001)
 
 
 def test_the_dask_frame_is_lazy_and_whole(copy, tables):
     frame = pzcatalog.open_catalog(copy).to_dask()
     table = frame.compute(scheduler="sync")
-    assert sorted(table["id"]) == list(tables.photometry["id"]) and np.stack(table["pofz"]).shape == (
-        900,
-        100,
-    )
+    assert sorted(table["id"]) == list(tables.photometry["id"]) and np.stack(table["pofz"]).shape == (900, 100)
     keep_only(copy, ())
     lazy = pzcatalog.open_catalog(copy).to_dask()
     with pytest.raises(pzcatalog.BuildError, match="missing"):

@@ -21,9 +21,7 @@ def test_values_are_written_as_printf_would_and_read_back(decimals, values):
     text = RowFormatter(decimals)(
         [pa.array(["a", "bb", "c" * 20]), pa.array(list("123"))], values, [pa.array(list("xyz"))]
     ).tobytes()
-    expected = [
-        [cell if float(cell := f"{value:.{decimals}f}") else "0" for value in row] for row in values.tolist()
-    ]
+    expected = [[cell if float(cell := f"{value:.{decimals}f}") else "0" for value in row] for row in values.tolist()]
     assert text.decode() == "".join(
         f"{a} {b} {' '.join(row)} {c}\n"
         for a, b, row, c in zip(["a", "bb", "c" * 20], "123", expected, "xyz", strict=True)
@@ -36,9 +34,7 @@ def test_values_are_written_as_printf_would_and_read_back(decimals, values):
 def test_every_four_decimal_value_is_written_and_read():
     values = (np.arange(1_000_000) / 1e4).astype(np.float32).reshape(-1, 100)
     text = RowFormatter()([pa.repeat("x", len(values))], values).tobytes()
-    assert text.split()[2:101] == [b"%.4f" % (n / 1e4) for n in range(1, 100)] and text.endswith(
-        b" 99.9999\n"
-    )
+    assert text.split()[2:101] == [b"%.4f" % (n / 1e4) for n in range(1, 100)] and text.endswith(b" 99.9999\n")
     np.testing.assert_allclose(split_rows(text, 1, 100, 0)[1], values, rtol=2e-7)
 
 
@@ -76,8 +72,7 @@ def test_redshifts_have_five_decimals(values):
 def test_no_text_can_break_a_row_and_all_of_it_comes_back(texts):
     cells = as_cells(pa.array(texts, pa.string()))
     assert all(
-        cell.split() == [cell] == cell.splitlines() and not set(cell) & set("#\"'")
-        for cell in cells.to_pylist()
+        cell.split() == [cell] == cell.splitlines() and not set(cell) & set("#\"'") for cell in cells.to_pylist()
     )
     assert from_cells(cells, pa.string()).to_pylist() == texts
 

@@ -12,11 +12,11 @@ from pzcatalog.settings import Settings, flag, load_settings
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, pzcatalog.cli; print(*{'numpy', 'numba', 'dask', 'pandas', 'pyarrow', 'matplotlib'} & set(sys.modules))"
-    assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-        == "\n"
+    script = (
+        "import sys, pzcatalog.cli; "
+        "print(*{'numpy', 'numba', 'dask', 'pandas', 'pyarrow', 'matplotlib'} & set(sys.modules))"
     )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "\n"
 
 
 def test_every_setting_has_a_flag():
@@ -49,10 +49,7 @@ def test_flags_override_the_file(tmp_path):
         (["--photometry", "nowhere.csv"], "nowhere.csv does not exist"),
         (["--photometry", "no_g.csv"], "no_g.csv has no column for band g.*--bands u,r,i,z"),
         (["--training", "no_g.csv"], "no_g.csv has no column for band g"),
-        (
-            ["--training", "no_redshift.csv"],
-            "no_redshift.csv has no redshift column.*--training-columns redshift=",
-        ),
+        (["--training", "no_redshift.csv"], "no_redshift.csv has no redshift column.*--training-columns redshift="),
         (["--photometry", "empty.parquet"], "empty.parquet has no rows"),
         (["--neighbors", "401"], "400 usable training rows, fewer than the 401"),
         (["--neighbors", "0"], "--neighbors cannot be '0'"),
@@ -82,9 +79,7 @@ def test_bad_input_exits_2_with_its_cause_before_any_work(flags, message, tables
     tables.photometry[:0].to_parquet("empty.parquet")
     (tmp_path / "typo.toml").write_text("neighbours = 5")
     (tmp_path / "broken.toml").write_text("neighbors = ")
-    defaults = [
-        default for default in (*tables.flags, "--output=out") if default.partition("=")[0] not in flags
-    ]
+    defaults = [default for default in (*tables.flags, "--output=out") if default.partition("=")[0] not in flags]
     assert re.search(message, cli("build", *defaults, *flags, code=2))
     assert not (tmp_path / "out").exists()
 
@@ -100,9 +95,7 @@ def test_inspect_shows_the_mapping_ranges_missing_values_and_first_rows(tables, 
     )
     table.to_csv(tmp_path / "t.csv", index=False)
     printed = cli("inspect", tmp_path / "t.csv")
-    assert re.search(r"redshift +spec_z", printed) and re.search(
-        r"\nu +u +21.0000 +21.0000 +21.0000 +2 +1\n", printed
-    )
+    assert re.search(r"redshift +spec_z", printed) and re.search(r"\nu +u +21.0000 +21.0000 +21.0000 +2 +1\n", printed)
     assert str(table["objID"][4]) in printed and "400 would get a p(z)" in printed
 
 
@@ -110,11 +103,7 @@ def test_query_prints_csv_and_plots(built, tmp_path):
     rows = read_dat(built).iloc[[5, 700]]
     flags = ["--id", ",".join(rows["id"]), "--quantiles", 0.5, "--probability", "0:2", "--draws", 2, "--pofz"]
     found = pd.read_csv(io.StringIO(cli("query", built, *flags)))
-    assert (
-        list(found["id"]) == list(rows.index)
-        and list(found["probability"]) == [1, 1]
-        and found.shape == (2, 110)
-    )
+    assert list(found["id"]) == list(rows.index) and list(found["probability"]) == [1, 1] and found.shape == (2, 110)
     np.testing.assert_allclose(found["q0.5"], rows["z_phot"], atol=1e-4)
     assert pd.read_csv(io.StringIO(cli("query", built, "--ra-range", "350:10", "--nz")))[
         "nz"
@@ -131,13 +120,8 @@ def test_a_folder_that_is_no_catalog_exits_2(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "module", "extra"),
-    [
-        (["--search", "nndescent"], "pynndescent", "nndescent"),
-        (["--cluster", "slurm"], "dask_jobqueue", "cluster"),
-    ],
+    [(["--search", "nndescent"], "pynndescent", "nndescent"), (["--cluster", "slurm"], "dask_jobqueue", "cluster")],
 )
 def test_a_missing_extra_gives_its_install_command(flags, module, extra, tables, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    assert f'pip install ".[{extra}]"' in cli(
-        "build", *tables.flags, "--output", tmp_path / "out", *flags, code=2
-    )
+    assert f'pip install ".[{extra}]"' in cli("build", *tables.flags, "--output", tmp_path / "out", *flags, code=2)

@@ -23,23 +23,17 @@ def test_the_surveys_have_table_1s_sizes_cuts_and_repeats():
         sizes.to_numpy().tolist()
         == np.round(0.02 * np.array([[531672] * 2, [2419, 31716], [1827, 23681], [11082, 51251]])).tolist()
     )
-    assert (training.groupby("object")["redshift"].nunique() == 1).all() and training[
-        "u"
-    ].nunique() > 0.99 * len(training)
-    sdss, deep, limited, red = (
-        rows for _, rows in training.drop_duplicates("object").groupby("survey", sort=False)
+    assert (training.groupby("object")["redshift"].nunique() == 1).all() and training["u"].nunique() > 0.99 * len(
+        training
     )
-    assert (
-        (sdss.r <= 18).all() and (deep.r - deep.i > 1.1).all() and (limited[["u", "g"]] < 23).all(axis=None)
-    )
+    sdss, deep, limited, red = (rows for _, rows in training.drop_duplicates("object").groupby("survey", sort=False))
+    assert (sdss.r <= 18).all() and (deep.r - deep.i > 1.1).all() and (limited[["u", "g"]] < 23).all(axis=None)
     assert (red.r - red.i - (red.g - red.r) / 8 >= 0.55).all() and red.i.between(17.5, 19.8).all()
 
 
 def test_the_luminosity_function_follows_appendix_b_and_is_never_negative():
     # At T = 1 and z = 0 the polynomials give M* = -19.792 and phi* = 5.685.
-    assert schechter(np.array(-19.792), np.array(0.0), np.array(1.0)) == pytest.approx(
-        0.4 * np.log(10) * 5.685 / np.e
-    )
+    assert schechter(np.array(-19.792), np.array(0.0), np.array(1.0)) == pytest.approx(0.4 * np.log(10) * 5.685 / np.e)
     assert schechter(np.array(-20.0), *np.meshgrid(np.linspace(0, 2, 30), np.linspace(1, 4, 30))).min() >= 0
 
 

@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -77,7 +78,7 @@ def test_radii_counts_and_cover_are_those_of_brute_force(backend, **case):
 def test_ball_members_are_those_of_brute_force(**case):
     centres, points, k = problem(**case | {"queries": max(case["queries"], 1)})
     starts, members = TiledIndex(points).members(centres, radii := brute_radii(centres, k))
-    found = [sorted(members[start:stop]) for start, stop in zip(starts, starts[1:], strict=False)]
+    found = [sorted(members[start:stop]) for start, stop in itertools.pairwise(starts)]
     assert found == [list(np.flatnonzero(ball)) for ball in brute_inside(centres, radii, points).T]
 
 
@@ -103,12 +104,7 @@ def test_tiles_are_a_permutation_and_do_not_overlap_on_a_line():
 
 @pytest.mark.parametrize(
     ("queries", "k", "message"),
-    [
-        ([[np.nan, 0]], 1, "finite"),
-        ([[1e30, 0]], 1, "finite"),
-        ([[0, 0, 0]], 1, r"\(1, 3\)"),
-        ([[0, 0]], 4, "k = 4"),
-    ],
+    [([[np.nan, 0]], 1, "finite"), ([[1e30, 0]], 1, "finite"), ([[0, 0, 0]], 1, r"\(1, 3\)"), ([[0, 0]], 4, "k = 4")],
 )
 def test_queries_with_no_answer_are_refused(queries, k, message):
     with pytest.raises(ValueError, match=message):

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -14,16 +16,14 @@ EDGES = np.linspace(0, 1, 11)
 @pytest.mark.parametrize("activation", [np.tanh, lambda x: np.maximum(x, 0)])
 def test_the_network_kernel_computes_what_numpy_does(activation):
     sizes, rng = [3, 7, 20, 1], np.random.default_rng(1)
-    layers = [rng.normal(size=(nodes, sources + 1)) for sources, nodes in zip(sizes, sizes[1:], strict=False)]
+    layers = [rng.normal(size=(nodes, sources + 1)) for sources, nodes in itertools.pairwise(sizes)]
     parameters = np.concatenate([layer.ravel() for layer in layers], dtype=np.float32)[None]
     network = Network(
         np.array(sizes), parameters, np.zeros(3, "f4"), np.ones(3, "f4"), np.array([activation is np.tanh])
     )
     values = inputs = rng.normal(size=(131, 3))
     for layer in layers:
-        values = (activation if layer is not layers[-1] else np.positive)(
-            values @ layer[:, 1:].T + layer[:, 0]
-        )
+        values = (activation if layer is not layers[-1] else np.positive)(values @ layer[:, 1:].T + layer[:, 0])
     np.testing.assert_allclose(network.predict(inputs), values[:, 0], atol=2e-3)
     np.testing.assert_array_equal(network.predict(inputs)[70:], network.predict(inputs[70:]))
 
@@ -63,8 +63,7 @@ def test_nearest_neighbour_errors_are_the_68th_percentile_of_the_neighbours(weig
         for n in brute_nearest(validation, photometry, 30)
     ]
     np.testing.assert_allclose(
-        analysis.nearest_neighbor_errors(validation, errors, photometry, weight if weighted else None, 30),
-        expected,
+        analysis.nearest_neighbor_errors(validation, errors, photometry, weight if weighted else None, 30), expected
     )
 
 
@@ -90,9 +89,7 @@ def test_a_perfect_photoz_corrects_wrong_weights_and_smoothing_averages_the_corr
     z_spec, truth, weight = RNG.random(3000), RNG.beta(2, 2, 3000), np.ones(3000)
     true_nz, wrong_nz = (np.histogram(z, EDGES, density=True)[0] for z in (truth, z_spec))
     np.testing.assert_allclose(analysis.corrected_nz(z_spec, z_spec, truth, EDGES, weight), true_nz)
-    expected = wrong_nz - np.convolve(
-        wrong_nz - true_nz, [0.25, 0.25, 0.25] + np.array([1, 1, 1]) / 12, "same"
-    )
+    expected = wrong_nz - np.convolve(wrong_nz - true_nz, [0.25, 0.25, 0.25] + np.array([1, 1, 1]) / 12, "same")
     np.testing.assert_allclose(
         analysis.corrected_nz(z_spec, z_spec, truth, EDGES, weight, 3), expected / expected.mean()
     )
@@ -100,9 +97,7 @@ def test_a_perfect_photoz_corrects_wrong_weights_and_smoothing_averages_the_corr
 
 def test_chi_square_and_ks_take_the_probability_in_each_bin():
     estimate, truth = np.array([2.0, 5, 3]), np.array([25.0, 50, 25])
-    assert analysis.chi_square(estimate, truth, 0.1) == pytest.approx(
-        (0.05**2 / 0.25 + 0.05**2 / 0.25) / 0.1 / 2
-    )
+    assert analysis.chi_square(estimate, truth, 0.1) == pytest.approx((0.05**2 / 0.25 + 0.05**2 / 0.25) / 0.1 / 2)
     assert analysis.binned_ks(estimate, truth) == pytest.approx(0.05)
 
 
@@ -118,9 +113,7 @@ def test_local_distributions_hold_the_galaxies_out_to_the_kth_neighbour():
 
 def test_scores_are_those_of_the_published_script(beside_data):
     grid, truth = np.linspace(0, 2, 101), RNG.uniform(0.2, 2.1, 3001)
-    pofz = np.exp(
-        -(((grid - truth[:, None] - RNG.standard_t(2, (3001, 1)).clip(-4, 4) * 0.07) / 0.1) ** 2) / 2
-    )
+    pofz = np.exp(-(((grid - truth[:, None] - RNG.standard_t(2, (3001, 1)).clip(-4, 4) * 0.07) / 0.1) ** 2) / 2)
     pofz /= pofz.sum(axis=1, keepdims=True) * 0.02
     found = analysis.score(pofz, grid, truth)
     assert {name: found[name] for name in beside_data("score.py").score(pofz, grid, truth)} == pytest.approx(
@@ -137,6 +130,9 @@ def test_repeat_observations_share_a_group_and_a_fold():
         and (assign_folds(groups, 3, 0).reshape(3, 2).std(axis=1) == 0).all()
     )
     unplaced = np.full(4, np.nan)
-    assert list(
-        repeat_groups([np.arange(4)], np.array([0.123456, 0.123456, 0.5, 0.5]), unplaced, unplaced)
-    ) == [0, 0, 1, 2]
+    assert list(repeat_groups([np.arange(4)], np.array([0.123456, 0.123456, 0.5, 0.5]), unplaced, unplaced)) == [
+        0,
+        0,
+        1,
+        2,
+    ]

@@ -26,11 +26,7 @@ from pzcatalog import InputError
 
 
 def test_a_catalog_holds_the_brute_force_answers(built, tables):
-    training, photometry, found = (
-        tables.training,
-        tables.photometry,
-        read_dat(built).loc[tables.photometry["id"]],
-    )
+    training, photometry, found = (tables.training, tables.photometry, read_dat(built).loc[tables.photometry["id"]])
     weights, weight = (
         pd.read_parquet(built / "weights.parquet"),
         brute_weights(training[BANDS], photometry[BANDS], 100),
@@ -39,9 +35,7 @@ def test_a_catalog_holds_the_brute_force_answers(built, tables):
     np.testing.assert_allclose(weights["weight"], weight, rtol=1e-12)
     pofz = normalised(brute_shares(training[BANDS], training["redshift"], weight, photometry[BANDS]))
     np.testing.assert_allclose(pofz_of(found), pofz, atol=5.2e-5)
-    recoverable = brute_inside(training[BANDS], brute_radii(training[BANDS], 5), photometry[BANDS]).any(
-        axis=1
-    )
+    recoverable = brute_inside(training[BANDS], brute_radii(training[BANDS], 5), photometry[BANDS]).any(axis=1)
     np.testing.assert_array_equal(found["flags"], 1 * ~recoverable + 2 * (photometry["r"] >= 21.8))
     np.testing.assert_array_equal(found[["ra", "dec"]], photometry[["ra", "dec"]])
     nz = Table.read(built / "nz.ecsv")
@@ -105,38 +99,28 @@ def test_galaxies_that_share_one_ra_are_split_and_go_by_id(build, tmp_path):
     assert "join" in progress.timings and differing_files(tmp_path / "split", tmp_path / "whole") == []
     assert list(read_dat(tmp_path / "split").index) == list(photometry["id"])
     assert any(
-        f"9 rows repeat the id of another, such as {photometry['id'][0]}" in warning
-        for warning in progress.warnings
+        f"9 rows repeat the id of another, such as {photometry['id'][0]}" in warning for warning in progress.warnings
     )
 
 
 def test_ids_cut_to_fifteen_digits_draw_a_warning(build, tmp_path):
-    progress = build(
-        tmp_path / "out", photometry=survey(50, 2).assign(id=1237645000000000000 + 10**4 * np.arange(50))
-    )
+    progress = build(tmp_path / "out", photometry=survey(50, 2).assign(id=1237645000000000000 + 10**4 * np.arange(50)))
     assert any("spreadsheet" in warning for warning in progress.warnings)
 
 
 def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables, tmp_path):
     photometry, training = survey(6000, 2).astype({"id": "Int64", "g": object}), tables.training.copy()
-    (
-        photometry.loc[3, "ra"],
-        photometry.loc[2500, "dec"],
-        photometry.loc[4000, "g"],
-        photometry.loc[5999, "id"],
-    ) = np.nan, 91, "x", None
+    (photometry.loc[3, "ra"], photometry.loc[2500, "dec"], photometry.loc[4000, "g"], photometry.loc[5999, "id"]) = (
+        np.nan,
+        91,
+        "x",
+        None,
+    )
     photometry.loc[10, ["u", "g", "i"]], photometry.loc[11, "u"], photometry.loc[12, "u"] = -9999, np.nan, 99
     photometry["keep"] = (photometry.index % 1000 != 500) | (photometry.index == 2500)
     training.loc[5, "redshift"], training.loc[6, "u"], training.loc[7, "u"] = -1, np.nan, 99
     photometry.to_csv(path := tmp_path / "p.csv", index=False)
-    build(
-        tmp_path / "out",
-        training=training,
-        photometry=path,
-        photometry_cut="keep",
-        chunk_rows=400,
-        limits="u=24",
-    )
+    build(tmp_path / "out", training=training, photometry=path, photometry_cut="keep", chunk_rows=400, limits="u=24")
     rejected, found = pd.read_parquet(tmp_path / "out/rejected.parquet"), read_dat(tmp_path / "out")
     assert list(zip(rejected["table"], rejected["row"], rejected["reason"], strict=True)) == [
         ("photometry", 3, "no usable RA"),
@@ -151,17 +135,10 @@ def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables,
     counts = manifest_of(tmp_path / "out")["rows"]["photometry"]
     assert (counts["read"], len(found), counts["rejected"], counts["not_selected"]) == (6000, 5990, 5, 5)
     assert sorted(found.index[found["flags"] & 4 > 0]) == list(photometry["id"][11:13])
-    used, weight = (
-        training.drop([5, 6]).replace(99, 24),
-        pd.read_parquet(tmp_path / "out/weights.parquet")["weight"],
-    )
+    used, weight = (training.drop([5, 6]).replace(99, 24), pd.read_parquet(tmp_path / "out/weights.parquet")["weight"])
     for row, bands in ((11, BANDS[1:]), (12, BANDS)):
-        expected = brute_shares(
-            used[bands], used["redshift"], weight, photometry.loc[[row], bands].replace(99, 24)
-        )
-        np.testing.assert_allclose(
-            pofz_of(found.loc[[photometry["id"][row]]]), normalised(expected), atol=6e-5
-        )
+        expected = brute_shares(used[bands], used["redshift"], weight, photometry.loc[[row], bands].replace(99, 24))
+        np.testing.assert_allclose(pofz_of(found.loc[[photometry["id"][row]]]), normalised(expected), atol=6e-5)
 
 
 def test_without_id_or_ra_rows_are_numbered_in_input_order(built, build, tables, tmp_path):
@@ -194,14 +171,7 @@ def test_a_subset_with_a_model_has_the_rows_of_the_full_catalog(built, build, tm
 
 
 def test_a_model_brings_its_method_and_refuses_a_clash(build, tables, tmp_path):
-    build(
-        first := tmp_path / "first",
-        observables="colors",
-        grid="0:1.2:41",
-        neighbors=20,
-        rescale=True,
-        prune=True,
-    )
+    build(first := tmp_path / "first", observables="colors", grid="0:1.2:41", neighbors=20, rescale=True, prune=True)
     build(tmp_path / "second", model=first, ra_range="0:90")
     assert read_dat(tmp_path / "second").equals(read_dat(first).query("ra < 90"))
     for clash, message in (
@@ -236,16 +206,9 @@ def test_guided_and_network_builds_are_seeded_and_reusable(build, tables, tmp_pa
     }
     build(tmp_path / "first", **chosen)
     build(tmp_path / "again", chunk_rows=50, **chosen)
-    assert (
-        differing_files(tmp_path / "first", tmp_path / "again") == []
-        and pzcatalog.verify(tmp_path / "first") == []
-    )
+    assert differing_files(tmp_path / "first", tmp_path / "again") == [] and pzcatalog.verify(tmp_path / "first") == []
     stages = build(
-        tmp_path / "subset",
-        photometry=chosen["photometry"],
-        training=None,
-        model=tmp_path / "first",
-        sample=0.3,
+        tmp_path / "subset", photometry=chosen["photometry"], training=None, model=tmp_path / "first", sample=0.3
     ).timings
     whole, subset = read_dat(tmp_path / "first"), read_dat(tmp_path / "subset")
     assert not {"guide", "network"} & stages.keys() and subset.equals(whole.loc[subset.index])
@@ -253,14 +216,11 @@ def test_guided_and_network_builds_are_seeded_and_reusable(build, tables, tmp_pa
     assert np.std(whole["z_phot"] - truth) < 0.06 and np.std(whole["z_ann"].astype(float) - truth) < 0.06
 
 
-@pytest.mark.xdist_group("nndescent")
+@pytest.mark.slow  # pynndescent compiles itself for minutes
 def test_nndescent_records_its_recall_and_warns_if_it_is_low(built, build, tmp_path, monkeypatch):
     monkeypatch.setattr("pzcatalog.pipeline.stages.LOWEST_RECALL", 1.01)
     progress = build(tmp_path / "out", search="nndescent")
-    assert (
-        manifest_of(tmp_path / "out")["statistics"]["recall"] > 0.98
-        and "true neighbours" in progress.warnings[0]
-    )
+    assert manifest_of(tmp_path / "out")["statistics"]["recall"] > 0.98 and "true neighbours" in progress.warnings[0]
     np.testing.assert_allclose(read_dat(tmp_path / "out")["z_phot"], read_dat(built)["z_phot"], atol=0.02)
 
 
@@ -270,9 +230,7 @@ def test_training_files_combine_and_keep_their_surveys(built, build, tables, tmp
         tmp_path / "wide.fits"
     )
     build(tmp_path / "out", training=[tmp_path / "deep.csv", tmp_path / "wide.fits"])
-    assert (
-        list(pd.read_parquet(tmp_path / "out/weights.parquet")["survey"]) == ["deep"] * 150 + ["wide"] * 250
-    )
+    assert list(pd.read_parquet(tmp_path / "out/weights.parquet")["survey"]) == ["deep"] * 150 + ["wide"] * 250
     assert read_dat(tmp_path / "out").equals(read_dat(built))
 
 

@@ -18,14 +18,7 @@ def job(build, tables, tmp_path_factory):
     folder, photometry = tmp_path_factory.mktemp("faults"), survey(12_000, 3)
     photometry.assign(ra=photometry["ra"] / 20).to_parquet(folder / "photometry.parquet", row_group_size=500)
     build(folder / "undisturbed", photometry=folder / "photometry.parquet")
-    flags = [
-        "--training",
-        tables.paths["training"],
-        "--photometry",
-        folder / "photometry.parquet",
-        "--chunk-rows",
-        500,
-    ]
+    flags = ["--training", tables.paths["training"], "--photometry", folder / "photometry.parquet", "--chunk-rows", 500]
     return SimpleNamespace(flags=flags, expected=folder / "undisturbed")
 
 
@@ -78,9 +71,7 @@ def test_the_scheduler_is_killed_in_each_stage(job, tmp_path):
             if stage:
                 running.wait_for(stage)
                 kill(cluster.scheduler)
-            assert (
-                ("connection to the scheduler was lost" in running.finish(1)) if stage else running.finish()
-            )
+            assert ("connection to the scheduler was lost" in running.finish(1)) if stage else running.finish()
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
@@ -96,28 +87,19 @@ def test_the_client_is_killed_in_each_stage_and_its_lock_does_not_block(job, tmp
 
 
 def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, tmp_path):
-    for stage, send, number in (
-        ("partition", os.killpg, signal.SIGINT),
-        ("estimate", os.kill, signal.SIGTERM),
-    ):
+    for stage, send, number in (("partition", os.killpg, signal.SIGINT), ("estimate", os.kill, signal.SIGTERM)):
         running = Build(tmp_path / "out", *job.flags, "--workers", 2)
         running.wait_for(stage)
         family = [client := psutil.Process(running.process.pid), *client.children(recursive=True)]
         listening = {
-            each.laddr.ip
-            for process in family
-            for each in process.net_connections()
-            if each.status == "LISTEN"
+            each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"
         }
         send(running.process.pid, number)
         assert "run the same command again" in running.finish(128 + number) and listening == {"127.0.0.1"}
         wait_until(
-            lambda family=family: not any(each.is_running() and each.status() != "zombie" for each in family),
-            20,
+            lambda family=family: not any(each.is_running() and each.status() != "zombie" for each in family), 20
         )
-    running = Build(
-        tmp_path / "out", *job.flags, "--workers", 2, "--performance-report", tmp_path / "dask.html"
-    )
+    running = Build(tmp_path / "out", *job.flags, "--workers", 2, "--performance-report", tmp_path / "dask.html")
     running.finish()
     assert any(line["message"].startswith("Dashboard: http://127.0.0.1") for line in running.events())
     assert (
@@ -128,7 +110,9 @@ def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, tmp_path):
 
 def test_unfit_clusters_are_refused_with_the_reason(job, tmp_path):
     other_version = "\nimport pzcatalog.version\npzcatalog.version.__version__ = '0.1'\n"
-    blind = "\nimport pathlib\nis_dir = pathlib.Path.is_dir\npathlib.Path.is_dir = lambda p: 'pzcatalog-work' not in str(p) and is_dir(p)\n"
+    blind = (
+        "\nimport os, pathlib\npathlib.Path.is_dir = lambda p: 'pzcatalog-work' not in str(p) and os.path.isdir(p)\n"
+    )
     with Cluster(tmp_path).start(0) as cluster:
         flags = ["build", *job.flags, "--output", tmp_path / "out", "--scheduler", cluster.file]
         assert "No worker came in 1 s" in cli(*flags, "--worker-timeout", 1, code=1)
@@ -145,12 +129,11 @@ def test_each_worker_process_loads_the_tree_once(job, tmp_path):
     counted = f"""
 import os
 from pzcatalog.pipeline import sharing
-load = sharing._space
-def noted(record):
+def noted(record, load=sharing._space):
     with open({str(tmp_path / "loads")!r}, "a") as log:
         print(os.getpid(), file=log)
     return load(record)
-sharing._space = noted
+sharing._space = sharing._space if sharing._space.__name__ == "noted" else noted
 """
     with Cluster(tmp_path, preload=SLOW_JOBS + counted).start(1) as cluster:
         running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
@@ -168,7 +151,5 @@ def test_a_script_without_a_main_guard_is_told_so(tables, tmp_path):
         "workers": 1,
     }
     (tmp_path / "script.py").write_text(f"import pzcatalog\npzcatalog.build(**{settings})\n")
-    result = subprocess.run(
-        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120
-    )
+    result = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert result.returncode == 1 and 'if __name__ == "__main__"' in result.stderr.splitlines()[-1]

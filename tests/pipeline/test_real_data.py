@@ -11,17 +11,9 @@ def sdss(data):
     return {name: data / f"sdss/{name}.csv" for name in ("training", "photometry")}
 
 
-def test_the_default_command_gives_the_reference_pofz_and_the_authors_weights(
-    sdss, data, beside_data, tmp_path
-):
+def test_the_default_command_gives_the_reference_pofz_and_the_authors_weights(sdss, data, beside_data, tmp_path):
     printed = run(
-        "build",
-        "--training",
-        sdss["training"],
-        "--photometry",
-        sdss["photometry"],
-        "--output",
-        tmp_path / "out",
+        "build", "--training", sdss["training"], "--photometry", sdss["photometry"], "--output", tmp_path / "out"
     )
     assert "21,959 with p(z), 0 rejected" in printed and "OK" in cli("verify", tmp_path / "out")
     reference, training, photometry = beside_data("reference.py"), *map(pd.read_csv, sdss.values())
@@ -43,24 +35,18 @@ def test_the_default_command_gives_the_reference_pofz_and_the_authors_weights(
 def test_a_window_of_006_gives_the_authors_shares(sdss, data, build, tmp_path):
     build(tmp_path / "out", **sdss, window=0.06, format="dr7")
     rows = pd.concat(
-        pd.read_csv(path, sep=" ", header=None)
-        for path in (tmp_path / "out/dr7").iterdir()
-        if path.stat().st_size
+        pd.read_csv(path, sep=" ", header=None) for path in (tmp_path / "out/dr7").iterdir() if path.stat().st_size
     )
     original = pd.read_parquet(data / "original-code/pofz.parquet")
     np.testing.assert_allclose(
-        rows.set_index(10).loc[original["objid"]].iloc[:, 12:],
-        np.stack(original["window_fractions"]),
-        atol=1e-5,
+        rows.set_index(10).loc[original["objid"]].iloc[:, 12:], np.stack(original["window_fractions"]), atol=1e-5
     )
 
 
 def test_weights_at_k_5_are_the_authors_and_recover_the_mean_redshift(sdss, data):
     training, photometry = map(pd.read_csv, sdss.values())
     weights = pzcatalog.Estimator(neighbors=5).fit(training, photometry=photometry).weights
-    np.testing.assert_allclose(
-        weights, pd.read_parquet(data / "original-code/weights.parquet")["weight_k5"], rtol=1e-5
-    )
+    np.testing.assert_allclose(weights, pd.read_parquet(data / "original-code/weights.parquet")["weight_k5"], rtol=1e-5)
     truth = pd.read_csv(data / "sdss/truth.csv")["redshift"].mean()
     assert abs(weights @ training["redshift"] - truth) < 0.01 and truth - training["redshift"].mean() > 0.12
 

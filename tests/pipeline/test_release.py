@@ -41,9 +41,7 @@ def site(tables, client, tmp_path):
 
         def metrics(self):
             return dict(
-                line.split()
-                for line in (self.root / "metrics.prom").read_text().splitlines()
-                if line[0] != "#"
+                line.split() for line in (self.root / "metrics.prom").read_text().splitlines() if line[0] != "#"
             )
 
     Site.config.write_text(
@@ -55,9 +53,7 @@ def site(tables, client, tmp_path):
 def test_the_command_releases_once_and_then_finds_nothing_changed(site):
     site.supply(survey(800, 2))
     lines = [json.loads(line) for line in cli("release", site.config, "--log", "json").splitlines()]
-    assert lines[-1]["message"].startswith("Released") and any(
-        line.get("stage") == "verify" for line in lines
-    )
+    assert lines[-1]["message"].startswith("Released") and any(line.get("stage") == "verify" for line in lines)
     assert (
         site.metrics()['pzcatalog_last_run_outcome{outcome="released"}'] == "1"
         and site.metrics()["pzcatalog_current_galaxies"] == "800"
@@ -78,8 +74,7 @@ def test_a_reader_sees_a_whole_catalog_at_every_moment(site):
                 folder = (site.root / "current").resolve(strict=True)
                 manifest = json.loads((folder / "manifest.json").read_text())
                 whole = all(
-                    (folder / name).stat().st_size == entry["bytes"]
-                    for name, entry in manifest["files"].items()
+                    (folder / name).stat().st_size == entry["bytes"] for name, entry in manifest["files"].items()
                 )
                 seen.append(whole and manifest["rows"]["photometry"]["used"])
             except OSError:
@@ -140,8 +135,7 @@ def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime,
 
 
 @pytest.mark.parametrize(
-    ("system", "kind"),
-    [("slurm", "SLURM"), ("pbs", "PBS"), ("sge", "SGE"), ("lsf", "LSF"), ("htcondor", "HTCondor")],
+    ("system", "kind"), [("slurm", "SLURM"), ("pbs", "PBS"), ("sge", "SGE"), ("lsf", "LSF"), ("htcondor", "HTCondor")]
 )
 def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, kind, tmp_path):
     import dask_jobqueue

@@ -91,9 +91,7 @@ def test_a_users_files_are_never_removed(copy, build):
     assert (copy / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize(
-    "name", ["pofz/pofz.ra12h0.dat", "weights.parquet", "model/weights.weight.npy", "summary.npz"]
-)
+@pytest.mark.parametrize("name", ["pofz/pofz.ra12h0.dat", "weights.parquet", "model/weights.weight.npy", "summary.npz"])
 def test_a_damaged_file_is_found_and_remade(name, copy, built, build):
     before = inodes(copy)
     flip_bytes(copy / name)
@@ -128,9 +126,7 @@ def test_an_interrupted_build_redoes_nothing_that_it_finished(built, build, afte
     }
     after_stage(
         "recover",
-        lambda _: kept.update(
-            {path: "redone" for path, inode in kept.items() if path.stat().st_ino != inode}
-        ),
+        lambda _: kept.update({path: "redone" for path, inode in kept.items() if path.stat().st_ino != inode}),
     )
     assert "estimate" not in build(out, chunk_rows=100).timings
     assert len(kept) > 240 and "redone" not in kept.values() and differing_files(out, built) == []
@@ -187,25 +183,17 @@ def test_a_write_that_fails_for_room_loses_nothing(copy, built, tables):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
-    printed = run(
-        "build", *tables.flags, "--output", copy, "--window", 0.1, "--overwrite", code=1, preexec_fn=limit
-    )
+    printed = run("build", *tables.flags, "--output", copy, "--window", 0.1, "--overwrite", code=1, preexec_fn=limit)
     assert "is full" in printed and "run the same command again" in printed
     assert contents_of(copy) == contents_of(built) and pzcatalog.verify(copy) == []
 
 
-def test_a_disk_that_really_fills_gives_a_clear_error_and_the_rerun_finishes(
-    built, build, after_stage, tmp_path
-):
+def test_a_disk_that_really_fills_gives_a_clear_error_and_the_rerun_finishes(built, build, after_stage, tmp_path):
     (disk := tmp_path / "disk").mkdir()
-    if subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk], capture_output=True
-    ).returncode:
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk], capture_output=True).returncode:
         pytest.skip("mounting a small file system needs root")
     try:
-        after_stage(
-            "reduce", lambda _: (disk / "filler").write_bytes(bytes(shutil.disk_usage(disk).free - 2_000_000))
-        )
+        after_stage("reduce", lambda _: (disk / "filler").write_bytes(bytes(shutil.disk_usage(disk).free - 2_000_000)))
         with pytest.raises(BuildError, match="is full"):
             build(disk / "out")
         (disk / "filler").unlink()

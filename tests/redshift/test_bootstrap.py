@@ -5,11 +5,7 @@ from support import BANDS, brute_inside, brute_radii, brute_weights, survey
 from pzcatalog.redshift.bootstrap import Resampler, bootstrap_nz, sky_patches
 
 TRAINING, PHOTOMETRY = survey(150, 1), survey(250, 2, faint=0.5)[BANDS].to_numpy()
-MAGNITUDES, REDSHIFT, EDGES = (
-    TRAINING[BANDS].to_numpy(),
-    TRAINING["redshift"].to_numpy(),
-    np.linspace(0, 1.2, 7),
-)
+MAGNITUDES, REDSHIFT, EDGES = (TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy(), np.linspace(0, 1.2, 7))
 
 
 @pytest.mark.parametrize(
@@ -23,15 +19,10 @@ def test_a_resample_gets_the_weights_of_searching_it_afresh(k, depth, digits, dr
         rows, others = rng.integers(150, size=drawn), rng.integers(250, size=250)
         radii = brute_radii(training[rows], k)
         inside = [
-            brute_inside(training[rows], radii, each).sum(axis=0)
-            for each in (photometry[others], training[rows])
+            brute_inside(training[rows], radii, each).sum(axis=0) for each in (photometry[others], training[rows])
         ]
-        copies = (
-            np.bincount(each, minlength=size).astype(np.uint8) for each, size in ((rows, 150), (others, 250))
-        )
-        np.testing.assert_allclose(
-            resampler.weights(*copies), np.bincount(rows, inside[0] / (inside[1] - 1), 150)
-        )
+        copies = (np.bincount(each, minlength=size).astype(np.uint8) for each, size in ((rows, 150), (others, 250)))
+        np.testing.assert_allclose(resampler.weights(*copies), np.bincount(rows, inside[0] / (inside[1] - 1), 150))
 
 
 def test_errors_agree_with_a_naive_bootstrap():
@@ -40,10 +31,7 @@ def test_errors_agree_with_a_naive_bootstrap():
         rows, others = rng.integers(150, size=150), rng.integers(250, size=250)
         naive.append(
             np.histogram(
-                REDSHIFT[rows],
-                EDGES,
-                weights=brute_weights(MAGNITUDES[rows], PHOTOMETRY[others], 5),
-                density=True,
+                REDSHIFT[rows], EDGES, weights=brute_weights(MAGNITUDES[rows], PHOTOMETRY[others], 5), density=True
             )[0]
         )
     found = bootstrap_nz(MAGNITUDES, REDSHIFT, PHOTOMETRY, EDGES, resamples=3000)
@@ -73,7 +61,5 @@ def test_the_seed_decides_the_result():
 
 def test_patches_have_about_the_area_asked_for():
     rng = np.random.default_rng(0)
-    patches = sky_patches(
-        rng.uniform(0, 360, 200_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 200_000))), 10
-    )
+    patches = sky_patches(rng.uniform(0, 360, 200_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 200_000))), 10)
     assert len(np.unique(patches)) == pytest.approx(41_253 / 100, rel=0.02)

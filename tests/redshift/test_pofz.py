@@ -17,12 +17,7 @@ MAGNITUDES, REDSHIFT = TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy
 def estimate(redshift, weight, k=None, **options):
     points = np.arange(len(redshift), dtype=float)[:, None]
     estimator = WindowEstimator(
-        Space(points, Metric()),
-        np.array(redshift),
-        np.array(weight, float),
-        Grid(),
-        k or len(points),
-        **options,
+        Space(points, Metric()), np.array(redshift), np.array(weight, float), Grid(), k or len(points), **options
     )
     return estimator.estimate(np.zeros((1, 1)))
 
@@ -111,9 +106,7 @@ def test_a_galaxy_that_lacks_bands_is_matched_in_the_others_and_not_counted():
     ):
         expected = brute_shares(MAGNITUDES[:, bands], REDSHIFT, weight, PHOTOMETRY[rows][:, bands], 20)
         np.testing.assert_allclose(found[rows], normalised(expected), atol=1e-5)
-    np.testing.assert_array_equal(
-        photometric_counts(space, gapped, 5), photometric_counts(space, PHOTOMETRY[80:], 5)
-    )
+    np.testing.assert_array_equal(photometric_counts(space, gapped, 5), photometric_counts(space, PHOTOMETRY[80:], 5))
 
 
 def test_quantiles_and_the_cumulative_undo_each_other():

@@ -25,9 +25,15 @@ def test_chromium_shows_the_findings_the_figures_and_users_text_as_text(build, t
     page = (tmp_path / "out/report.html").read_text()
     assert not re.search(r"""(src|href)=["'](?!data:)|url\(""", page)
     # A copy without the page's own ban on scripts shows that escaping alone suffices, and can report on its images.
-    probe = "<script>onload = () => document.body.append('drawn:' + [...document.images].filter(i => i.naturalWidth).length)</script>"
+    probe = (
+        "<script>onload = () => document.body.append('drawn:' + [...document.images].filter(i "
+        "=> i.naturalWidth).length)</script>"
+    )
     (tmp_path / "probed.html").write_text(re.sub("<meta http-equiv[^>]*>", probe, page))
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync"
+    )
     command = [
         chromium,
         *flags.split(),

@@ -14,9 +14,7 @@ MAGNITUDES = GALAXIES[BANDS].to_numpy()
 @pytest.fixture
 def read_frame(tmp_path, read):
     def read_table(frame, name="table.csv", **chosen):
-        frame.to_csv(tmp_path / name, index=False) if name.endswith("csv") else frame.to_parquet(
-            tmp_path / name
-        )
+        frame.to_csv(tmp_path / name, index=False) if name.endswith("csv") else frame.to_parquet(tmp_path / name)
         return read(tmp_path / name, **chosen)
 
     return read_table
@@ -49,20 +47,15 @@ def test_magnitudes_are_recognised_by_convention_beside_their_errors(template, r
         for each in ("modelMagErr_{}", "e_{}mag", "mag_err_{}_lsst", "extinction_{}", "absmag_{}")
     ]
     table = pd.concat(
-        [
-            *decoys,
-            named(template).iloc[:, ::-1],
-            pd.DataFrame({"x": [1.0] * 200, "y": 2.0, "l": 3.0, "b": 4.0}),
-        ],
-        axis=1,
+        [*decoys, named(template).iloc[:, ::-1], pd.DataFrame({"x": [1.0] * 200, "y": 2.0, "l": 3.0, "b": 4.0})], axis=1
     )
     np.testing.assert_array_equal(read_frame(table).magnitudes, MAGNITUDES)
 
 
 def test_roles_are_recognised_in_any_letter_case(read_frame):
-    table = GALAXIES.rename(
-        columns={"id": "objID", "ra": "RAJ2000", "dec": "DEJ2000", "redshift": "SPEC_Z"}
-    ).assign(specObjID=1, ID=2)
+    table = GALAXIES.rename(columns={"id": "objID", "ra": "RAJ2000", "dec": "DEJ2000", "redshift": "SPEC_Z"}).assign(
+        specObjID=1, ID=2
+    )
     loaded = read_frame(table)
     assert all((loaded.roles[role] == GALAXIES[role]).all() for role in ("id", "ra", "dec", "redshift"))
 
@@ -73,19 +66,13 @@ def test_the_band_z_and_the_redshift_are_never_confused(read_frame):
     assert no_z_band.magnitudes.shape[1] == 4 and (no_z_band.roles["redshift"] == GALAXIES["redshift"]).all()
     for name in ("z", "Z"):
         both = read_frame(GALAXIES.iloc[:, ::-1].rename(columns={"redshift": name}))
-        assert (both.magnitudes == MAGNITUDES).all() and (
-            both.roles["redshift"] == GALAXIES["redshift"]
-        ).all()
+        assert (both.magnitudes == MAGNITUDES).all() and (both.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
 @pytest.mark.parametrize(
     ("extra", "message", "choice"),
     [
-        (
-            named("dered_{}", MAGNITUDES + 1),
-            r"\{band\} and dered_\{band\}.*--photometry-columns 'mag=",
-            "mag={band}",
-        ),
+        (named("dered_{}", MAGNITUDES + 1), r"\{band\} and dered_\{band\}.*--photometry-columns 'mag=", "mag={band}"),
         (
             pd.DataFrame({"z_spec": [9.0] * 200}),
             "redshift and z_spec.*--photometry-columns 'redshift=",
@@ -98,9 +85,7 @@ def test_equal_candidates_are_both_named_with_the_flag_that_chooses(extra, messa
     with pytest.raises(InputError, match=message):
         read_frame(table := pd.concat([GALAXIES, extra], axis=1))
     loaded = read_frame(table, photometry_columns=choice)
-    assert (loaded.magnitudes == MAGNITUDES).all() and (
-        loaded.roles["redshift"] == GALAXIES["redshift"]
-    ).all()
+    assert (loaded.magnitudes == MAGNITUDES).all() and (loaded.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
 def test_any_columns_can_be_named(read_frame):
@@ -124,8 +109,7 @@ def test_dozens_of_narrow_bands_are_found_in_order(read_frame):
 )
 def test_fluxes_become_magnitudes_and_extinction_is_subtracted(template, zero_point, chosen, read_frame):
     table = pd.concat(
-        [named(template, 10 ** (0.4 * (zero_point - MAGNITUDES))), named("extinction_{}", MAGNITUDES / 100)],
-        axis=1,
+        [named(template, 10 ** (0.4 * (zero_point - MAGNITUDES))), named("extinction_{}", MAGNITUDES / 100)], axis=1
     )
     np.testing.assert_allclose(read_frame(table, **chosen).magnitudes, MAGNITUDES)
     np.testing.assert_allclose(read_frame(table, deredden=True, **chosen).magnitudes, 0.99 * MAGNITUDES)
@@ -143,9 +127,9 @@ def test_sexagesimal_and_wrapped_coordinates(read_frame):
 def test_ids_that_a_float_has_rounded_are_refused_and_small_ones_kept(read_frame):
     with pytest.raises(InputError, match="rounded.*id=none"):
         read_frame(GALAXIES.astype({"id": float}), "a.parquet")
-    assert list(
-        read_frame(GALAXIES.astype({"id": float}), "a.parquet", columns="id=none").roles["id"]
-    ) == list(range(200))
+    assert list(read_frame(GALAXIES.astype({"id": float}), "a.parquet", columns="id=none").roles["id"]) == list(
+        range(200)
+    )
     assert list(read_frame(GALAXIES.assign(id=np.arange(200.0)), "a.parquet").roles["id"]) == list(range(200))
     huge = np.uint64(2**63) + np.arange(200, dtype=np.uint64)
     np.testing.assert_array_equal(read_frame(GALAXIES.assign(id=huge)).roles["id"], huge)

@@ -58,8 +58,7 @@ def write_later_extension(path):
 
 def write_lists(path):
     pq.write_table(
-        pa.Table.from_pandas(GALAXIES.drop(columns=BANDS).assign(mag=GALAXIES[BANDS].to_numpy().tolist())),
-        path,
+        pa.Table.from_pandas(GALAXIES.drop(columns=BANDS).assign(mag=GALAXIES[BANDS].to_numpy().tolist())), path
     )
 
 
@@ -82,9 +81,7 @@ WRITERS = {
     "compound.h5": write_compound,
     "a.csv": lambda path: path.write_bytes(CSV),
     "a.tsv": lambda path: GALAXIES.to_csv(path, sep="\t", index=False),
-    "aligned.txt": lambda path: Table.from_pandas(GALAXIES).write(
-        path, format="ascii.fixed_width", delimiter=None
-    ),
+    "aligned.txt": lambda path: Table.from_pandas(GALAXIES).write(path, format="ascii.fixed_width", delimiter=None),
     "a.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV)),
     "a.csv.bz2": lambda path: path.write_bytes(bz2.compress(CSV)),
     "a.csv.xz": lambda path: path.write_bytes(lzma.compress(CSV)),
@@ -124,9 +121,7 @@ def test_a_truncated_file_is_refused_by_name(name, tmp_path, read):
     WRITERS[name](path := tmp_path / name)
     content = path.read_bytes()
     cut = len(content) * 3 // 4
-    path.write_bytes(
-        content[: content.find(b"\n", cut) + 25 if name in ("a.csv", "a.tsv", "a.ecsv") else cut]
-    )
+    path.write_bytes(content[: content.find(b"\n", cut) + 25 if name in ("a.csv", "a.tsv", "a.ecsv") else cut])
     with pytest.raises(InputError, match=rf"(?s){name}.*truncated"):
         read(path)
 
@@ -144,16 +139,11 @@ def test_another_table_without_a_header_is_not_taken_for_probwts(tmp_path, read)
     GALAXIES.to_csv(path := tmp_path / "a.dat", sep=" ", header=False, index=False)
     with pytest.raises(InputError, match="no header"):
         read(path)
-    assert_is_the_survey(
-        read(path, columns={name: f"col{place}" for place, name in enumerate(GALAXIES, start=1)})
-    )
+    assert_is_the_survey(read(path, columns={name: f"col{place}" for place, name in enumerate(GALAXIES, start=1)}))
 
 
 def test_several_tables_in_one_file_need_a_choice(tmp_path, read):
-    tables = [
-        fits.BinTableHDU(vector_table()[:5], name="STARS"),
-        fits.BinTableHDU(vector_table(), name="GALAXIES"),
-    ]
+    tables = [fits.BinTableHDU(vector_table()[:5], name="STARS"), fits.BinTableHDU(vector_table(), name="GALAXIES")]
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path := tmp_path / "a.fits")
     with pytest.raises(InputError, match="--photometry-extension among: 1 STARS, 2 GALAXIES"):
         read(path)

@@ -37,9 +37,7 @@ SAVED = {
     "sextractor": "".join(f"# {n} {name.upper()} Some words\n" for n, name in enumerate(GALAXIES, 1))
     + BODY.replace(",", " "),
     "empty rows": "\n".join([*LINES[:5], "", ",,,,,,,,", "   ", *LINES[5:], "", ",,,,,,,,"]),
-    "comments between rows": "\n".join(
-        [*LINES[:5], "# a note, with commas", "#" + LINES[5], *LINES[5:], "# the end"]
-    ),
+    "comments between rows": "\n".join([*LINES[:5], "# a note, with commas", "#" + LINES[5], *LINES[5:], "# the end"]),
     "spaces around names and cells": CSV.replace(",", " , "),
     "spaces in names": "Object ID,RA (deg),Dec (deg),u mag,g mag,r mag,i mag,z mag,Spec z\n" + BODY,
     "trailing separators": HEADER + "\n" + BODY.replace("\n", ",\n"),
@@ -62,19 +60,13 @@ REFUSED = {
     "a long row": (CSV.replace(LINES[9], LINES[9] + ",1"), "line 10 has 10 values"),
     "an unclosed quote": (CSV.replace(LINES[9], ',"'.join(LINES[9].rsplit(",", 1))), "never closed"),
     "rounded ids": (re.sub(r"(?m)^\d+", "1.15292E+18", CSV), "1.15292E\\+18.*spreadsheet"),
-    "rounded ids with a decimal comma": (
-        re.sub(r"(?m)^\d+", "1,15292E+18", CSV.replace(",", ";")),
-        "rounded",
-    ),
+    "rounded ids with a decimal comma": (re.sub(r"(?m)^\d+", "1,15292E+18", CSV.replace(",", ";")), "rounded"),
     "nothing": ("", "empty"),
     "only a header": (HEADER + "\n", "no rows"),
     "a web page": ("<html>\n<body>Not found</body>\n</html>\n", "no rows of numbers"),
     "binary": (bytes(range(256)) * 9, "neither text"),
     "an endless line": (CSV + "1" * 3_000_000, "line of over"),
-    "too many columns": (
-        ",".join(f"c{i}" for i in range(21_000)) + "\n" + "1," * 20_999 + "1\n",
-        "21,000 columns",
-    ),
+    "too many columns": (",".join(f"c{i}" for i in range(21_000)) + "\n" + "1," * 20_999 + "1\n", "21,000 columns"),
 }
 
 

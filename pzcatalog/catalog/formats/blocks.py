@@ -41,16 +41,12 @@ class Contents(NamedTuple):
 
     def block(self, columns: dict[str, pa.Array], pofz: np.ndarray) -> pa.RecordBatch:
         """Assemble a block that was read from a file."""
-        return (
-            pa.record_batch({**columns, "pofz": as_lists(pofz)}).select(self.schema.names).cast(self.schema)
-        )
+        return pa.record_batch({**columns, "pofz": as_lists(pofz)}).select(self.schema.names).cast(self.schema)
 
 
 def as_lists(matrix: np.ndarray) -> pa.Array:
     """Wrap a matrix as a list column."""
-    return pa.FixedSizeListArray.from_arrays(
-        np.ascontiguousarray(matrix, np.float32).ravel(), matrix.shape[1]
-    )
+    return pa.FixedSizeListArray.from_arrays(np.ascontiguousarray(matrix, np.float32).ravel(), matrix.shape[1])
 
 
 def pofz_of(block: pa.RecordBatch) -> np.ndarray:

@@ -47,14 +47,10 @@ def _fields(block: pa.RecordBatch) -> list[pa.Array]:
     """Return run, rerun, camcol, field and object number: from the input, else the objID, else 0."""
     ids = block["id"]
     if ids.type == pa.string():
-        ids = pa.array(
-            [int(cell) if cell.isdecimal() and int(cell) < 2**63 else 0 for cell in ids.to_pylist()]
-        )
+        ids = pa.array([int(cell) if cell.isdecimal() and int(cell) < 2**63 else 0 for cell in ids.to_pylist()])
     objid = ids.to_numpy().astype(np.int64)
     objid[objid < SMALLEST_OBJID] = 0
     return [
-        block[f"_{name}"]
-        if f"_{name}" in block.schema.names
-        else pa.array((objid >> lowest) & (2**width - 1))
+        block[f"_{name}"] if f"_{name}" in block.schema.names else pa.array((objid >> lowest) & (2**width - 1))
         for name, (lowest, width) in FIELDS.items()
     ]

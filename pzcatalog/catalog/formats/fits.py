@@ -58,9 +58,7 @@ def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
             count = min(step, header["NAXIS2"] - start)
             records = np.frombuffer(file.read(count * row_type.itemsize), row_type, count)
             fields = dict(zip(contents.schema.names, row_type.names, strict=True))
-            columns = {
-                name: _restored(records[fields[name]], kind) for name, kind in contents.columns.items()
-            }
+            columns = {name: _restored(records[fields[name]], kind) for name, kind in contents.columns.items()}
             yield contents.block(columns, records["pofz"])
 
 

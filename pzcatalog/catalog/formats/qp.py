@@ -45,12 +45,9 @@ def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
     """Stream one slice."""
     with path.open("rb") as stream, h5py.File(stream) as file:
         for start in range(0, len(file["data/yvals"]), step := 8 * contents.block_rows):
-            stored = {
-                name: file[f"ancil/{safe_name(name)}"][start : start + step] for name in contents.columns
-            }
+            stored = {name: file[f"ancil/{safe_name(name)}"][start : start + step] for name in contents.columns}
             columns = {
-                name: pa.array(v.tolist()) if v.dtype.kind == "S" else with_nulls(v)
-                for name, v in stored.items()
+                name: pa.array(v.tolist()) if v.dtype.kind == "S" else with_nulls(v) for name, v in stored.items()
             }
             yield contents.block(columns, file["data/yvals"][start : start + step])
 

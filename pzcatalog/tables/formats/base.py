@@ -59,9 +59,7 @@ class TableFile(ABC):
 
 def row_pieces(total: int, rows: int) -> list[Piece]:
     """Cut a range of rows evenly."""
-    return [
-        Piece(start, min(start + rows, total), min(rows, total - start)) for start in range(0, total, rows)
-    ]
+    return [Piece(start, min(start + rows, total), min(rows, total - start)) for start in range(0, total, rows)]
 
 
 def flat_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -85,9 +83,7 @@ def to_arrow(values: np.ndarray, element: int | None = None) -> pa.Array:
     mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
     plain = np.asarray(np.ma.getdata(values))
     if plain.dtype.kind in "SO":
-        cells = [
-            cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in plain.tolist()
-        ]
+        cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in plain.tolist()]
         return pa.array(cells, mask=mask)
     return pa.array(plain.astype(plain.dtype.newbyteorder("=")), mask=mask)
 
@@ -96,9 +92,7 @@ def choose_table(path: str, tables: dict[str, list[str]], wanted: str | None, fl
     """Pick one of a file's tables, each given with the other names that it answers to."""
     if wanted is not None:
         wanted = wanted.strip("/").lower()
-        found = [
-            name for name, aliases in tables.items() if wanted in map(str.lower, [name.strip("/"), *aliases])
-        ]
+        found = [name for name, aliases in tables.items() if wanted in map(str.lower, [name.strip("/"), *aliases])]
     else:
         found = list(tables)
     if len(found) == 1:

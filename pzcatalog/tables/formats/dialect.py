@@ -29,9 +29,7 @@ def split_line(line: str, separator: str) -> list[str]:
     """Return a line's cells, trimmed."""
     line = " ".join(line.split()) if separator == WHITESPACE else line.rstrip("\r\n")
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return [line]
 
@@ -47,16 +45,12 @@ def detect_dialect(path: str, lines: list[str]) -> Dialect:
         return _without_rows(path, lines)
     width = Counter(len(cells[i]) for i in rows).most_common(1)[0][0]
     first = next(i for i in rows if len(cells[i]) == width)
-    filled = max(
-        max(at for at, cell in enumerate(cells[i]) if cell) + 1 for i in rows if len(cells[i]) == width
-    )
+    filled = max(max(at for at, cell in enumerate(cells[i]) if cell) + 1 for i in rows if len(cells[i]) == width)
     starts_with_text = any(cells[i][0] and not _NUMBER.fullmatch(cells[i][0]) for i in rows)
     names, start = _header(path, lines[:first], separator, filled, width)
     while start < first and not re.search(r"\d", lines[start]):  # a row of units, or a rule of dashes
         start += 1
-    return Dialect(
-        separator, _distinct(names + [""] * (width - len(names))), bool(names), start, starts_with_text
-    )
+    return Dialect(separator, _distinct(names + [""] * (width - len(names))), bool(names), start, starts_with_text)
 
 
 def _numbers_in(cells: list[str]) -> int:
@@ -113,9 +107,7 @@ def _without_rows(path: str, lines: list[str]) -> Dialect:
     if not written:
         raise InputError(f"{path} is empty. Remove it, or export the table again.")
     if sum(not line.startswith("#") for line in written) > 2 or written[0].lstrip().startswith(("<", "{")):
-        raise InputError(
-            f"{path} holds no rows of numbers; it begins {written[0].strip()[:60]!r}. Give a table."
-        )
+        raise InputError(f"{path} holds no rows of numbers; it begins {written[0].strip()[:60]!r}. Give a table.")
     names = max(_spellings(written[-1], ","), key=len, default=[])
     return Dialect(",", _distinct(names), True, len(lines), False)
 

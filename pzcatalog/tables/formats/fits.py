@@ -32,9 +32,7 @@ class FitsFile(TableFile):
 
     kind = "FITS"
 
-    def __init__(
-        self, path: str, compression: str | None, extension: str | None, extension_flag: str
-    ) -> None:
+    def __init__(self, path: str, compression: str | None, extension: str | None, extension_flag: str) -> None:
         self.path, self._compression = path, compression
         with open_decompressed(path, compression) as stream, _quietly():
             tables = _tables(stream)
@@ -108,11 +106,7 @@ def _tables(stream: BinaryIO) -> dict[str, tuple[fits.Header, int]]:
                 raise EOFError("a FITS header has no end")
         header = fits.Header.fromstring(b"".join(blocks))
         position += len(blocks) * _BLOCK
-        if (
-            header.get("XTENSION", "").strip() in ("BINTABLE", "TABLE")
-            and header["NAXIS1"]
-            and "ZIMAGE" not in header
-        ):
+        if header.get("XTENSION", "").strip() in ("BINTABLE", "TABLE") and header["NAXIS1"] and "ZIMAGE" not in header:
             tables[str(number)] = header, position
         _skip(stream, header.data_size_padded)
         number, position = number + 1, position + header.data_size_padded

@@ -39,9 +39,7 @@ class Hdf5File(TableFile):
         lengths = {shape[0]: name for name, shape in shapes.items()}
         if len(lengths) > 1:
             found = ", ".join(f"{name} has {length:,}" for length, name in lengths.items())
-            raise InputError(
-                f"{path}: the columns of {self._node} differ in length ({found}). Make them equal."
-            )
+            raise InputError(f"{path}: the columns of {self._node} differ in length ({found}). Make them equal.")
         self.rows, self._stored = next(iter(lengths)), list(shapes)
         self.names = [flat for name, shape in shapes.items() for flat in flat_names(name, shape[1:])]
 
@@ -55,9 +53,7 @@ class Hdf5File(TableFile):
             column = node.fields if isinstance(node, h5py.Dataset) else node.get
             for part in row_pieces(piece.rows, BATCH_ROWS):
                 rows = slice(piece.start + part.start, piece.start + part.stop)
-                stored = {
-                    source: column(source)[rows] for source in {source for source, _ in sources.values()}
-                }
+                stored = {source: column(source)[rows] for source in {source for source, _ in sources.values()}}
                 yield {name: to_arrow(stored[source], element) for name, (source, element) in sources.items()}
 
     @contextmanager
@@ -71,6 +67,4 @@ def _shapes(node: Any) -> dict[str, tuple[int, ...]]:
         fields = node.dtype.names if node.ndim == 1 else None
         return {name: node.shape + node.dtype[name].shape for name in fields or ()}
     members = node.items() if isinstance(node, h5py.Group) else ()
-    return {
-        name: d.shape for name, d in members if isinstance(d, h5py.Dataset) and d.ndim and not d.dtype.names
-    }
+    return {name: d.shape for name, d in members if isinstance(d, h5py.Dataset) and d.ndim and not d.dtype.names}

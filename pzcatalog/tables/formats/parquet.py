@@ -41,9 +41,7 @@ class ParquetFile(TableFile):
         sources = {name: split_name(name, list(self._shapes)) for name in columns}
         stored = list(dict.fromkeys(source for source, _ in sources.values()))
         with self._open() as file:
-            for batch in file.iter_batches(
-                BATCH_ROWS, range(piece.start, piece.stop), stored, use_threads=False
-            ):
+            for batch in file.iter_batches(BATCH_ROWS, range(piece.start, piece.stop), stored, use_threads=False):
                 yield {name: self._column(batch, *source) for name, source in sources.items()}
 
     def _column(self, batch: pa.RecordBatch, name: str, element: int | None) -> pa.Array:
@@ -58,9 +56,7 @@ class ParquetFile(TableFile):
     def _open(self) -> Iterator[pq.ParquetFile]:
         # Without a buffer size, Arrow reads a whole row group at once, however large.
         with open_stored(self.path) if is_url(self.path) else pa.OSFile(self.path) as stream:
-            yield pq.ParquetFile(
-                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-            )
+            yield pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
 
 
 def _cell_shape(file: pq.ParquetFile, field: pa.Field) -> tuple[int, ...]:

@@ -41,17 +41,13 @@ class TextFile(TableFile):
         self._encoding = _encoding(path, start)
         self._bare_returns = b"\r" in start and b"\n" not in start
         head = next(self._blocks(0, None, 2 * MAX_LINE_BYTES), b"").split(b"\n")[:-1][:_HEAD_LINES]
-        self._dialect = detect_dialect(
-            path, [line.decode(errors="replace").lstrip("\ufeff") for line in head]
-        )
+        self._dialect = detect_dialect(path, [line.decode(errors="replace").lstrip("\ufeff") for line in head])
         self.names, self.has_header = self._dialect.names, self._dialect.has_header
         preamble, rows = head[: self._dialect.first_row], head[self._dialect.first_row :]
         self._preamble_bytes = sum(len(line) + 1 for line in preamble)
         self._repeats = [line for line in preamble if self.has_header and line.strip()][-1:]
         self._row_bytes = sum(len(line) + 1 for line in rows) / len(rows) if rows else self._size
-        self.rows = (
-            round(self._size * (_COMPRESSION_RATIO if compression else 1) / self._row_bytes) if rows else 0
-        )
+        self.rows = round(self._size * (_COMPRESSION_RATIO if compression else 1) / self._row_bytes) if rows else 0
         self._splittable = not (compression or self._encoding or self._bare_returns or b'"' in b"".join(rows))
 
     def pieces(self, rows: int) -> list[Piece]:
@@ -112,9 +108,7 @@ class TextFile(TableFile):
         while len(text) - at > MAX_LINE_BYTES:
             at = text.rfind(b"\n", at, at + MAX_LINE_BYTES) + 1
             if not at:
-                raise InputError(
-                    f"{self.path} has a line of over {MAX_LINE_BYTES:,} bytes. Give one galaxy a line."
-                )
+                raise InputError(f"{self.path} has a line of over {MAX_LINE_BYTES:,} bytes. Give one galaxy a line.")
 
     def _rows_of(self, block: bytes) -> bytes:
         """Drop comments, empty rows and the repeated headers of files that were joined."""
@@ -143,13 +137,9 @@ class TextFile(TableFile):
                 pa.py_buffer(text),
                 pyarrow.csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(text) + 1),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self._dialect.separator,
-                    newlines_in_values=True,
-                    invalid_row_handler=note_misfit,
+                    delimiter=self._dialect.separator, newlines_in_values=True, invalid_row_handler=note_misfit
                 ),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=columns, column_types=dict.fromkeys(columns, pa.string())
-                ),
+                pyarrow.csv.ConvertOptions(include_columns=columns, column_types=dict.fromkeys(columns, pa.string())),
             )
         except pa.ArrowInvalid as error:
             if misfits:
@@ -164,15 +154,11 @@ class TextFile(TableFile):
     def _explain(self, row: pyarrow.csv.InvalidRow) -> str:
         wanted, number = row.text.splitlines()[0].encode().split(), 0
         lines = (line for block in self._blocks(0, None, BATCH_BYTES) for line in block.split(b"\n")[:-1])
-        for number, line in enumerate(lines, start=1):  # noqa: B007 - the number is the result
+        for number, line in enumerate(lines, start=1):
             if number > self._dialect.first_row and line.split() == wanted:
                 break
         is_last = not any(line.strip() for line in lines)
-        cause = (
-            "The file looks truncated: copy or download it again"
-            if is_last
-            else "Correct or remove that line"
-        )
+        cause = "The file looks truncated: copy or download it again" if is_last else "Correct or remove that line"
         return (
             f"{self.path}: line {number:,} has {row.actual_columns} values where {row.expected_columns} are "
             f"expected ({row.text[:80]!r}). {cause}."
@@ -193,10 +179,7 @@ def _encoding(path: str, start: bytes) -> str | None:
         if start.startswith(mark):
             return encoding
     head = start[:200]
-    for encoding, zeros, others in (
-        ("utf-16-le", head[1::2], head[::2]),
-        ("utf-16-be", head[::2], head[1::2]),
-    ):
+    for encoding, zeros, others in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if zeros.count(0) > 0.9 * len(zeros) and 0 not in others:
             return encoding
     if b"\0" in start:
