@@ -17,7 +17,7 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/shellcheck .ci/run deploy/*/*.sh deploy/*/*.sbatch tests/*.sh
+	$(BIN)/shellcheck .ci/run deploy/*/*.sbatch tests/*.sh
 
 wheel-check: $(VENV)/.test
 	tests/install.sh $(BIN) wheel

@@ -116,9 +116,9 @@ class Runner:
                 remaining, had_workers = remaining - 1, time.monotonic()
                 yield number, outcome
         finally:
-            for future in list(futures) if remaining else []:
+            for unfinished in list(futures) if remaining else ():
                 with suppress(Exception):
-                    future.release()
+                    unfinished.release()
 
     def _check_alive(self, client: Any, had_workers: float) -> float:
         """Return when a worker was last seen."""

@@ -158,6 +158,7 @@ def _estimate(
     shared: SharedPredictor,
     output: Output,
     done: Partition,
+    filled: float,
 ) -> dict[str, Record]:
     jobs, parts = [], defaultdict(list)
     for file in files:

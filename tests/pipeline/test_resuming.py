@@ -67,7 +67,7 @@ def test_an_input_changed_under_the_same_name_size_and_time_is_noticed(build, ta
     before = path.stat()
     path.write_bytes(path.read_bytes().replace(b",19.", b",18.", 1))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-    with pytest.raises(InputError, match="another --photometry.*--overwrite"):
+    with pytest.raises(InputError, match=r"another --photometry.*--overwrite"):
         build(tmp_path / "out", photometry=path)
 
 
@@ -84,7 +84,7 @@ def test_a_finished_catalog_is_replaced_only_when_asked_and_keeps_its_weights(co
 def test_a_users_files_are_never_removed(copy, build):
     (copy / "notes.txt").write_text("mine")
     (copy / "pofz/mine.dat").write_text("mine")
-    with pytest.raises(InputError, match="mine.dat is not part of the catalog"):
+    with pytest.raises(InputError, match=r"mine.dat is not part of the catalog"):
         build(copy, window=0.1, overwrite=True)
     (copy / "pofz/mine.dat").unlink()
     build(copy, window=0.1, overwrite=True)

@@ -93,7 +93,7 @@ def test_any_columns_can_be_named(read_frame):
     loaded = read_frame(table, columns="id=key,ra=lon,dec=lat,r=three,g=two,redshift=answer")
     np.testing.assert_array_equal(loaded.magnitudes, MAGNITUDES[:, 1:3])
     np.testing.assert_array_equal(read_frame(table, bands="five,one").magnitudes, MAGNITUDES[:, [4, 0]])
-    with pytest.raises(InputError, match="no column 'kee'.*Did you mean key"):
+    with pytest.raises(InputError, match=r"no column 'kee'.*Did you mean key"):
         read_frame(table, bands="one", columns="id=kee")
 
 
@@ -125,7 +125,7 @@ def test_sexagesimal_and_wrapped_coordinates(read_frame):
 
 
 def test_ids_that_a_float_has_rounded_are_refused_and_small_ones_kept(read_frame):
-    with pytest.raises(InputError, match="rounded.*id=none"):
+    with pytest.raises(InputError, match=r"rounded.*id=none"):
         read_frame(GALAXIES.astype({"id": float}), "a.parquet")
     assert list(read_frame(GALAXIES.astype({"id": float}), "a.parquet", columns="id=none").roles["id"]) == list(
         range(200)
@@ -172,8 +172,9 @@ def test_cuts_keep_the_rows_that_pandas_keeps(cut, expected, read_frame):
 
 @pytest.mark.parametrize(
     "cut",
-    ["__import__('os').system('touch gone')", "r.__class__", "[r for r in g]", "lambda: 1", "r ** 9 ** 9 ** 9 > 1", "r <", "r", "(" * 500,
-     "r > 18 & g < 20", "nope > 1", "'a' * 999999999999 == r", "r in g", "abs > 1", "r > abs(1, 2)"],
+    ["__import__('os').system('touch gone')", "r.__class__", "[r for r in g]", "lambda: 1", "r ** 9 ** 9 ** 9 > 1",
+     "r <", "r", "(" * 500, "r > 18 & g < 20", "nope > 1", "'a' * 999999999999 == r", "r in g", "abs > 1",
+     "r > abs(1, 2)"],
 )  # fmt: skip
 def test_a_cut_that_is_not_a_plain_condition_is_refused(cut, read_frame):
     with pytest.raises(InputError, match="--photometry-cut"):
