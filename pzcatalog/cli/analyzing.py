@@ -172,13 +172,15 @@ def photoz(
 @command("log")
 def reproduce(
     progress: Progress,
-    size: Annotated[Size, typer.Option(help="A tenth of the paper's galaxies, or all of them.")] = Size.quick,
+    size: Annotated[
+        Size, typer.Option(help="A tenth of the paper's galaxies and 200 resamples, or all and 10,000.")
+    ] = Size.quick,
     output: Annotated[Path, typer.Option(metavar="DIR", help="Gets the figures and reproduction.json.")] = Path(
         "reproduction"
     ),
     seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**30, help="Seeds the mock and the networks.")] = 0,
 ) -> None:
-    """Redo the tests of Cunha et al. 2009 on the mock, beside its published values."""
+    """Redo the paper's tests on the mock, beside its published values."""
     from pzcatalog.studies import reproduction
     from pzcatalog.studies.samples import results_folder
 

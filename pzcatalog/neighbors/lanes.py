@@ -168,6 +168,22 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), emit
 
 
+def _pack_in_halves(builder: Any, cursor: Any, items: Any, bits: Any) -> None:
+    """AVX2 cannot compress, but can permute eight items in an order that a table gives."""
+    half, order_type = ir.VectorType(_INT32, 8), ir.VectorType(ir.IntType(8), 8)
+    if (table := builder.module.globals.get("pack_orders")) is None:
+        orders = [sorted(range(8), key=lambda lane: not chosen >> lane & 1) for chosen in range(256)]
+        constant = ir.Constant.literal_array([order_type(order) for order in orders])
+        table = cgutils.global_constant(builder, "pack_orders", constant)
+    for first in (0, 8):
+        chosen = builder.and_(builder.lshr(bits, _INT64(first)), _INT64(255))
+        order = builder.zext(builder.load(builder.gep(table, [_INT32(0), chosen])), half)
+        part = builder.shuffle_vector(items, items, half(list(range(first, first + 8))))
+        packed = _call(builder, "llvm.x86.avx2.permd", half, [part, order])
+        builder.store(packed, builder.bitcast(cursor, half.as_pointer()), align=4)
+        cursor = builder.gep(cursor, [builder.ctpop(chosen)])
+
+
 @_primitive
 def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> Any:
     """Copy the 4-byte items of source[index:index + 16] whose bits are set to target[at:].
@@ -178,11 +194,15 @@ def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> An
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         items = builder.load(_address(context, builder, source, values[2], values[3], _INTS), align=4)
         mask = builder.bitcast(builder.trunc(values[4], ir.IntType(LANES)), _MASK)
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+        features = context.codegen().magic_tuple()[2].split(",")
+        if "+avx512f" in features:
             packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", _INTS, [items, _INTS(None), mask])
             builder.store(packed, _address(context, builder, target, values[0], values[1], _INTS), align=4)
             return
         cursor = _address(context, builder, target, values[0], values[1], _INT32)
+        if "+avx2" in features:
+            _pack_in_halves(builder, cursor, items, values[4])
+            return
         for lane in range(LANES):  # always store and sometimes advance: no branch to mispredict
             builder.store(builder.extract_element(items, _INT32(lane)), cursor)
             chosen = builder.and_(builder.lshr(values[4], _INT64(lane)), _INT64(1))

@@ -8,7 +8,8 @@ from pzcatalog.errors import InputError
 from pzcatalog.neighbors.index import TiledIndex
 from pzcatalog.photoz.folds import assign_folds, weighted_draw
 from pzcatalog.photoz.guided import Guide, Placement, Tuning, ballots, count_votes, place
-from pzcatalog.photoz.network import Network, Recipe, train_networks
+from pzcatalog.photoz.network import Network
+from pzcatalog.photoz.network_training import Recipe, train_networks
 from pzcatalog.photoz.neural import network_inputs
 from pzcatalog.photoz.scores import cde_losses, pit_values, uniformity_gaps
 from pzcatalog.redshift.grid import Grid

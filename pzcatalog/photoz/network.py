@@ -1,30 +1,15 @@
-"""Ensembles of small networks: trained by scikit-learn, stored as arrays, run by a kernel."""
+"""Ensembles of small networks, stored as arrays and run by a kernel."""
 
-import warnings
-from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import LANES, divide, load, maximum, minimum, multiply, multiply_add, splat, store
 
 _WIDTH = 4 * LANES  # galaxies that pass through together
 _INPUT_REACH = 6.0  # standard deviations; a wild magnitude saturates instead of extrapolating
-_BATCH = 256
-_STAGES = 10
-
-
-class Recipe(NamedTuple):
-    """How networks are trained."""
-
-    layers: tuple[int, ...]
-    activation: str  # "tanh" or "relu"
-    steps: int
-    penalty: float = 1e-4
-    robust: bool = False  # a Cauchy loss, which follows the main peak of p(z) instead of the mean
 
 
 class Network(NamedTuple):
@@ -38,7 +23,7 @@ class Network(NamedTuple):
 
     def standardized(self, features: np.ndarray) -> np.ndarray:
         """Return the inputs as the first layer sees them."""
-        return _standardized(features, self.center, self.scale)
+        return standardized(features, self.center, self.scale)
 
     def predict_each(self, features: np.ndarray) -> np.ndarray:
         """Return (networks, n) outputs. A galaxy's value does not depend on the others given."""
@@ -49,66 +34,10 @@ class Network(NamedTuple):
         return reduce(np.add, self.predict_each(features)) / np.float32(len(self.parameters))
 
 
-def train_networks(
-    features: np.ndarray, target: np.ndarray, subsets: Sequence[np.ndarray], recipe: Recipe, seed: int
-) -> Network:
-    """Train one network on each subset of rows, each from its own start."""
-    center, scale = np.median(features, axis=0), features.std(axis=0, dtype=np.float64).clip(min=1e-3)
-    center, scale = center.astype(np.float32), scale.astype(np.float32)
-    inputs, offset, spread = _standardized(features, center, scale), target.mean(), target.std() or 1.0
-    scaled = ((target - offset) / spread).astype(np.float32)
-    parameters = []
-    for number, rows in enumerate(subsets):
-        fitted = _train(inputs[rows], scaled[rows], recipe, np.random.RandomState([seed, number]))
-        layers = [
-            np.column_stack([bias, weights.T]) for bias, weights in zip(fitted.intercepts_, fitted.coefs_, strict=True)
-        ]
-        layers[-1] = layers[-1] * spread
-        layers[-1][0, 0] += offset
-        parameters.append(np.concatenate([layer.ravel() for layer in layers]))
-    stacked = np.array(parameters, np.float32)
-    stacked[np.abs(stacked) < 1e-12] = 0  # weight decay leaves denormal numbers, which are slow to multiply
-    sizes = np.array([features.shape[1], *recipe.layers, 1])
-    return Network(sizes, stacked, center, scale, np.array([recipe.activation == "tanh"]))
-
-
-def _standardized(features: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def standardized(features: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Centre, scale and clip inputs."""
     inputs = (np.ascontiguousarray(features, np.float32) - center) / scale
     return np.clip(inputs, -_INPUT_REACH, _INPUT_REACH, out=inputs)
-
-
-def _train(inputs: np.ndarray, target: np.ndarray, recipe: Recipe, random: Any) -> Any:
-    """Train in stages, lowering the learning rate and, for a robust loss, reweighting between them."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.neural_network import MLPRegressor
-
-    epochs = int(np.clip(recipe.steps * _BATCH // len(inputs) // _STAGES, 1, 60))
-    regressor = MLPRegressor(
-        hidden_layer_sizes=recipe.layers,
-        activation=recipe.activation,
-        alpha=recipe.penalty,
-        batch_size=min(_BATCH, len(inputs)),
-        max_iter=epochs,
-        n_iter_no_change=_STAGES * epochs,
-        random_state=random,
-        warm_start=True,
-    )
-    weight = None
-    # One BLAS thread is faster at this size, and makes the result the same on any number of cores.
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("error", "Training interrupted")  # scikit-learn swallows Ctrl-C
-        for stage in range(_STAGES):
-            rate = 1e-4 + 0.0099 * (1 + np.cos(np.pi * stage / (_STAGES - 1))) / 2
-            try:
-                regressor.set_params(learning_rate_init=rate).fit(inputs, target, sample_weight=weight)
-            except UserWarning as warning:
-                raise warning.__context__ or warning from None
-            if recipe.robust:
-                squared = (regressor.predict(inputs) - target) ** 2
-                weight = 1 / (4 * np.median(squared) + squared + 1e-10)
-                weight /= weight.mean()
-    return regressor
 
 
 @kernel

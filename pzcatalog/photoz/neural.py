@@ -3,11 +3,11 @@
 import numpy as np
 
 from pzcatalog.photoz.completion import completions
-from pzcatalog.photoz.network import Network, Recipe, train_networks
+from pzcatalog.photoz.network import Network
+from pzcatalog.photoz.network_training import Recipe, train_networks
 from pzcatalog.redshift.space import Space, magnitude_and_colors
 
 _NETWORKS = 5
-_MOST_ROWS = 1_000_000
 
 
 def network_inputs(magnitudes: np.ndarray, reference: int) -> np.ndarray:
@@ -15,9 +15,11 @@ def network_inputs(magnitudes: np.ndarray, reference: int) -> np.ndarray:
     return magnitude_and_colors(magnitudes.astype(np.float32, copy=False), reference)
 
 
-def train_photoz(magnitudes: np.ndarray, redshift: np.ndarray, reference: int, seed: int = 0) -> Network:
+def train_photoz(
+    magnitudes: np.ndarray, redshift: np.ndarray, reference: int, seed: int = 0, most_rows: int = 1_000_000
+) -> Network:
     """Fit the networks by least squares."""
-    rows = np.sort(np.random.default_rng(seed).permutation(len(redshift))[:_MOST_ROWS])
+    rows = np.sort(np.random.default_rng(seed).permutation(len(redshift))[:most_rows])
     recipe = Recipe((15, 15, 15), "tanh", steps=int(np.clip(len(rows) // 4, 2_000, 30_000)))
     return train_networks(network_inputs(magnitudes, reference), redshift, [rows] * _NETWORKS, recipe, seed)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from pzcatalog.mock.population import BANDS
-from pzcatalog.mock.survey import PAPER_GALAXIES, mock_photometry, mock_training
+from pzcatalog.mock.survey import PAPER_GALAXIES, SURVEYS, mock_photometry, mock_training
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
 from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, sigma68
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
@@ -25,7 +25,9 @@ from pzcatalog.report.drawing import save
 from pzcatalog.studies.photoz import Spectroscopic, local_figure, scale_errors
 from pzcatalog.studies.samples import write_json
 
-SIZES = {"quick": (0.1, 200), "paper": (1.0, 10_000)}  # the share of the paper's galaxies, and the resamples
+# The share of the photometry and of mockSDSS, the resamples, and the most rows that the networks see.
+# The deep surveys stay whole: their few distinct galaxies already set the noise of every estimate.
+SIZES = {"quick": (0.1, 200, 20_000), "paper": (1.0, 10_000, 1_000_000)}
 _TOP = 1.1
 _REFERENCE = BANDS.index("r")
 
@@ -95,20 +97,17 @@ class _Experiment:
     """The mock, its neural photo-z, and every estimate of N(z) that the paper makes from them."""
 
     def __init__(self, size: str, seed: int, progress: Progress) -> None:
-        scale, resamples = SIZES[size]
+        share, resamples, network_rows = SIZES[size]
+        bright = round(share * SURVEYS[0].objects)
+        surveys = (SURVEYS[0]._replace(objects=bright, observations=bright), *SURVEYS[1:])
         with progress.stage("mock"):
-            self.training, photometry = (
-                mock_training(scale, seed),
-                mock_photometry(round(scale * PAPER_GALAXIES), seed),
-            )
-            validation = mock_training(scale, seed + 1)
+            self.training, validation = (mock_training(1, each, surveys) for each in (seed, seed + 1))
+            photometry = mock_photometry(round(share * PAPER_GALAXIES), seed)
         self.magnitudes, self.truth = _magnitudes(photometry), _redshifts(photometry)
-        self.space, self.redshift = (
-            Space(_magnitudes(self.training), Metric(reference=_REFERENCE)),
-            _redshifts(self.training),
-        )
+        self.space = Space(_magnitudes(self.training), Metric(reference=_REFERENCE))
+        self.redshift = _redshifts(self.training)
         with progress.stage("network"):
-            network = train_photoz(self.space.magnitudes, self.redshift, _REFERENCE, seed)
+            network = train_photoz(self.space.magnitudes, self.redshift, _REFERENCE, seed, network_rows)
         self.training_photoz, self.photoz, checked = (
             predict_photoz(network, self.space, each)
             for each in (self.space.magnitudes, self.magnitudes, _magnitudes(validation))
