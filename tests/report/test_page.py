@@ -13,7 +13,7 @@ def test_chromium_shows_the_findings_the_figures_and_users_text_as_text(build, t
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not on the PATH")
     renamed = {"u": HOSTILE}
-    photometry = survey(900, 2, faint=2.5).rename(columns=renamed).assign(**{"<script>": 1})
+    photometry = survey(900, 2, faint=3.5).rename(columns=renamed).assign(**{"<script>": 1})
     build(
         tmp_path / "out",
         training=tables.training.rename(columns=renamed),
