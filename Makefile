@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint wheel-check soak slurm benchmark
+.PHONY: demo test test-slow test-oldest lint wheel-check soak slurm benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/pzcatalog demo
@@ -12,6 +12,14 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -m slow
+
+test-oldest: $(VENV)/.test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct --extra cluster --extra nndescent \
+		--output-file $(VENV)/oldest/pins.txt pyproject.toml >/dev/null
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest -r $(VENV)/oldest/pins.txt -e . \
+		aiohttp hypothesis ipykernel jsonschema nbclient pytest pytest-xdist qp-prob
+	NUMBA_CACHE_DIR=$(abspath $(VENV))/oldest/numba $(VENV)/oldest/bin/pytest -n 2 -k 'not hats_import'
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -87,10 +87,8 @@ class Baseline:
     def __init__(self, steps: ModuleType, training: Path, photometry: Path, galaxies: int) -> None:
         self.steps, self.galaxies, self.slice_seconds = steps, galaxies, []
         spectra = pq.read_table(training)
-        self.points, self.redshift = (
-            steps.observables(magnitudes_of(spectra)),
-            spectra["redshift"].to_numpy().astype(float),
-        )
+        self.points = steps.observables(magnitudes_of(spectra))
+        self.redshift = spectra["redshift"].to_numpy().astype(float)
         self.radii_seconds, (self.radii, self.n_training) = timed(steps.balls, self.points, 100)
         self.photometry = pyarrow.dataset.dataset(photometry)
 

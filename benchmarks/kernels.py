@@ -31,11 +31,9 @@ def main() -> None:
     use_cores(1)
     baseline, size = load_baseline(options.baseline), options.galaxies
     spectra, galaxies = mock_training(options.training_scale), mock_photometry(size)
-    training, photometry, redshift = (
-        magnitudes_of(spectra),
-        magnitudes_of(galaxies),
-        spectra["redshift"].to_numpy().astype(float),
-    )
+    training = magnitudes_of(spectra)
+    photometry = magnitudes_of(galaxies)
+    redshift = spectra["redshift"].to_numpy().astype(float)
     points, queries = baseline.observables(training), baseline.observables(photometry)
 
     def tree_and_radii() -> tuple[Space, np.ndarray]:

@@ -13,7 +13,7 @@ K = 100
 def narrow_band_survey(size: int, bands: int, noise: float, seed: int) -> np.ndarray:
     """Return toy magnitudes: a brightness, a slope, and a 4000 Å break and an Hα line that move with redshift."""
     rng = np.random.default_rng(seed)
-    redshift, age, slope = (rng.beta(2, 4, (size, 1)) * 1.5, rng.random((size, 1)), rng.normal(0, 0.3, (size, 1)))
+    redshift, age, slope = rng.beta(2, 4, (size, 1)) * 1.5, rng.random((size, 1)), rng.normal(0, 0.3, (size, 1))
     rest = np.linspace(3700, 9200, bands) / (1 + redshift)
     spectrum = (0.3 + age) / (1 + np.exp((rest - 4000) / 100)) - (2 * age + slope) * np.log(rest / 5500)
     spectrum -= 0.6 * (1 - age) * np.exp(-(((rest - 6563) / 80) ** 2))

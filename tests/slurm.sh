@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Start a one-node Slurm in namespaces of its own, and run deploy/slurm/ on it as an ordinary user would.
+# Start a one-node Slurm in namespaces of its own, and run deploy/slurm/ on it.
 # It needs root, and Debian's slurm-wlm, munge and iproute2. Usage: tests/slurm.sh VENV/bin
 set -euo pipefail
 if [ "${2:-}" != inside ]; then
@@ -68,6 +68,7 @@ small=(--workers 2 --jobqueue 'cores=1,memory=2GB,interface=lo,walltime=00:10:00
 
 sbatch --wait build.sbatch build.toml "${small[@]}" || { cat ./*.out; exit 1; }
 cat pzcatalog-build-*.out
+if grep -q Traceback pzcatalog-build-*.out; then exit 1; fi
 pzcatalog verify catalog
 diff --recursive local/pofz catalog/pofz
 scontrol show job | grep -q 'JobName=pzcatalog$'
@@ -76,5 +77,5 @@ echo "A build through dask-jobqueue has the bytes of a local one."
 sbatch recurring.sbatch build.toml --output site "${small[@]}"
 await test -e site/current
 diff --recursive local/pofz site/current/pofz
-squeue --noheader --name pzcatalog-release --states PENDING --format '%j waits for %r' | grep BeginTime
+squeue --noheader --name pzcatalog-release --states PENDING --format '%j starts at %S' | grep pzcatalog-release
 echo "The recurring job released a catalog, and queued its next run."

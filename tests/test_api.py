@@ -94,7 +94,7 @@ def test_tables_in_memory_build_the_same_catalog_on_the_users_client(built, tabl
 
 
 def test_the_estimator_gives_a_builds_answers_for_arrays_and_frames(built, tables):
-    expected, training, photometry = (read_dat(built).loc[tables.photometry["id"]], tables.training, tables.photometry)
+    expected, training, photometry = read_dat(built).loc[tables.photometry["id"]], tables.training, tables.photometry
     by_array = pzcatalog.Estimator().fit(
         training[BANDS].to_numpy(), training["redshift"], photometry=photometry[BANDS].to_numpy()
     )

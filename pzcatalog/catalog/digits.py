@@ -137,7 +137,7 @@ def take_number(text: np.ndarray, start: int, stop: int) -> float:
         digits = (word ^ np.uint64(0x303030302E30)) & np.uint64(0xFFFFFFFFFFFF)
         if not (digits | (digits + np.uint64(0x767676767F76))) & np.uint64(0x808080808080):
             pairs = digits * np.uint64(10) + (digits >> np.uint64(8))
-            hundredths, rest = ((pairs >> np.uint64(16)) & np.uint64(0xFF), (pairs >> np.uint64(32)) & np.uint64(0xFF))
+            hundredths, rest = (pairs >> np.uint64(16)) & np.uint64(0xFF), (pairs >> np.uint64(32)) & np.uint64(0xFF)
             return np.int64((digits & np.uint64(0xFF)) * np.uint64(10_000) + hundredths * np.uint64(100) + rest) * 1e-4
     value, point = 0.0, stop - 1
     for at in range(start, stop):

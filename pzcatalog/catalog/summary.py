@@ -70,7 +70,7 @@ def write_summaries(folder: Path, slices: list[Summary]) -> Summary:
     """Store the summaries with the slice as first axis, and return them so."""
     stacked = {name: np.array([summary[name] for summary in slices]) for name in sorted(slices[0])}
     with atomic_path(folder / SUMMARY) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, **stacked)
+        np.savez_compressed(file, **stacked)
     return stacked
 
 

@@ -60,7 +60,7 @@ class RowFormatter:
 
     def __call__(self, before: Sequence[pa.Array], values: np.ndarray, after: Sequence[pa.Array] = ()) -> np.ndarray:
         cells = pa.concat_arrays([*before, *after, pa.array([" " * 8])])  # the last lets words be read whole
-        offsets, data = (np.frombuffer(cells.buffers()[1], np.int32), np.frombuffer(cells.buffers()[2], np.uint8))
+        offsets, data = np.frombuffer(cells.buffers()[1], np.int32), np.frombuffer(cells.buffers()[2], np.uint8)
         if len(self._buffer) < (needed := len(data) + len(cells) + values.size * NUMBER_BYTES):
             self._buffer = np.empty(needed, np.uint8)
         matrix = np.require(values, np.float32, "C").view()

@@ -2,6 +2,7 @@
 
 import inspect
 import signal
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -121,7 +122,9 @@ def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress
 
     before = signal.signal(signal.SIGTERM, terminate)
     try:
-        with progress:
+        with progress, warnings.catch_warnings():
+            # A library's warning would otherwise break a JSON log.
+            warnings.showwarning = lambda message, *_: progress.say(str(message), "warning")
             yield progress
     except PzCatalogError as error:
         progress.say(str(error), "error", exit_code=error.exit_code)

@@ -111,7 +111,7 @@ def _tune(
     grid, truth = Grid(0, top, int(np.clip(top / 0.005, 100, 500))), redshift[rows]
 
     def pofz(tuning: Tuning) -> np.ndarray:
-        out, chosen = (empty_estimates(len(rows), grid), np.ascontiguousarray(nearest[:, : int(tuning.neighbors)]))
+        out, chosen = empty_estimates(len(rows), grid), np.ascontiguousarray(nearest[:, : int(tuning.neighbors)])
         count_votes(
             ballots(redshift, residual, width, tuning), chosen, placed.redshift[rows], placed.error[rows],
             np.arange(len(rows)), np.ones(grid.size), float(grid.first), grid.dz, out,

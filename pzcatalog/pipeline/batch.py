@@ -1,5 +1,6 @@
 """Workers as batch jobs, through dask-jobqueue."""
 
+import shlex
 import shutil
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,11 @@ def batch_cluster(settings: Settings, security: Any, scratch: Path) -> Any:
     jobqueue = import_extra("dask_jobqueue", "cluster")
     if not shutil.which(submit):
         raise InputError(f"--cluster {settings.cluster} needs {submit}, which is not on the PATH. Run on a login node.")
-    if security is None and settings.tls:
-        import_extra("cryptography", "cluster")
-        security = True
+    if shlex.quote(str(scratch)) != str(scratch):
+        raise InputError(
+            f"{scratch.parent} has a space or another character that a job script would misread. "
+            "Give --output a path of letters, digits and - _ . alone."
+        )
     try:
         cluster = getattr(jobqueue, class_name)(**job_options(settings, scratch), security=security)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -53,7 +56,6 @@ def job_options(settings: Settings, scratch: Path) -> dict[str, Any]:
         "memory": configured.get("memory") or f"{_GIGABYTES_A_WORKER * cores}GB",
         "job_name": "pzcatalog",
         "log_directory": configured.get("log-directory") or str(scratch / "logs"),
-        "shared_temp_directory": configured.get("shared-temp-directory") or str(scratch),
         **(
             {"disk": "1GB"}
             if settings.cluster == "htcondor"

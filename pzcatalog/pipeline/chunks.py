@@ -1,5 +1,6 @@
 """Merge the runs into Parquet chunks by RA: several sparse slices to a chunk, or a part of a crowded one."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,10 +11,14 @@ import xxhash
 
 from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.slices import Slicing
-from pzcatalog.pipeline.partition import Partition, open_run
+from pzcatalog.pipeline.partition import Partition
 from pzcatalog.pipeline.runner import Job, Runner
-from pzcatalog.pipeline.runs import Key, in_order, rows_before, slice_totals
-from pzcatalog.pipeline.work import Broadcast, DamagedWorkError, Record, Work, work_key
+from pzcatalog.pipeline.runs import Key, in_order, open_run, rows_before, slice_totals, write_run
+from pzcatalog.pipeline.work import DamagedWorkError, Record, Work, work_key
+
+MOST_RUNS_READ_DIRECTLY = 150  # beyond this, every chunk opening every run costs more than a round of merging
+
+Span = tuple[Key, Key]
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class ChunkFile:
 
 def plan_chunks(done: Partition) -> list[Chunk]:
     """Cut the catalog into chunks of about `chunk_rows`, in order."""
-    limit, edges, counts = (done.reading.chunk_rows, done.reading.slicing.edges.tolist(), done.totals[0].tolist())
+    limit, edges, counts = done.reading.chunk_rows, done.reading.slicing.edges.tolist(), done.totals[0].tolist()
     chunks: list[Chunk] = []
 
     def add(slices: range, start: Key, stop: Key, rows: int, is_part: bool = False) -> None:
@@ -68,36 +73,65 @@ def plan_chunks(done: Partition) -> list[Chunk]:
     return chunks
 
 
-def gather_chunks(runner: Runner, done: Partition, runs: Broadcast, chunks: list[Chunk]) -> list[ChunkFile]:
+def gather_chunks(runner: Runner, done: Partition, chunks: list[Chunk]) -> list[ChunkFile]:
     """Write chunks, which must cover whole slices, and check that they hold exactly the rows that were read."""
-    slicing = done.reading.slicing
-    records = runner.run("chunk", [Job(c.key, c.rows, write_chunk, (runs, c, slicing)) for c in chunks])
-    totals, slices = (np.zeros_like(done.totals), sorted({number for chunk in chunks for number in chunk.slices}))
+    slicing, direct = done.reading.slicing, len(done.runs) <= MOST_RUNS_READ_DIRECTLY
+    sources = [done.runs] * len(chunks) if direct else _merged_runs(runner, done.runs, chunks)
+    jobs = [Job(c.key, c.rows, write_chunk, (runs, c, slicing)) for c, runs in zip(chunks, sources, strict=True)]
+    records = runner.run("chunk", jobs)
+    totals, slices = np.zeros_like(done.totals), sorted({number for chunk in chunks for number in chunk.slices})
     for chunk, record in zip(chunks, records, strict=True):
         totals[:, chunk.slices] += record["totals"]
     if not np.array_equal(totals[:, slices], done.totals[:, slices]):
         runner.work.discard("chunk-*")
+        runner.work.discard("merge-*")
         raise DamagedWorkError("the chunks do not hold the rows that were read")
     return [ChunkFile(c, int(r["totals"][0].sum()), *r["files"].values()) for c, r in zip(chunks, records, strict=True)]
 
 
-def write_chunk(work: Work, runs: Broadcast, chunk: Chunk, slicing: Slicing) -> Record:
+def write_chunk(work: Work, runs: list[str], chunk: Chunk, slicing: Slicing) -> Record:
     """Take a chunk's rows from every run."""
-    pieces = []
-    for name in runs.receive(dict)["names"]:
-        try:
-            run = open_run(work.root / f"{name}.arrow")
-            piece = run[rows_before(run, chunk.start) : rows_before(run, chunk.stop)]
-            piece.validate(full=True)
-            pieces += [pa.concat_batches([batch]) for batch in piece.to_batches()]  # a copy lets the mapping go
-        except (FileNotFoundError, ValueError, pa.ArrowException):
-            raise DamagedWorkError(name) from None
-    table = in_order(pa.Table.from_batches(pieces, run.schema), presorted_runs=True)
+    table = _rows_within(work, runs, [(chunk.start, chunk.stop)])
     with atomic_file(work.root / f"{chunk.key}.parquet", durable=False) as file:
         pq.write_table(
             table, file, compression="none", use_dictionary=False, write_statistics=False, write_batch_size=65536
         )
     return {"files": {f"{chunk.key}.parquet": file.checksum}, "totals": slice_totals(table, slicing)[:, chunk.slices]}
+
+
+def merge_runs(work: Work, key: str, runs: list[str], spans: list[Span]) -> Record:
+    """Write what some runs hold of a few chunks as one run."""
+    return {"files": {f"{key}.arrow": write_run(work.root / f"{key}.arrow", _rows_within(work, runs, spans))}}
+
+
+def _merged_runs(runner: Runner, runs: list[str], chunks: list[Chunk]) -> list[list[str]]:
+    """Return each chunk's runs after one round of merging, in which no task opens over √runs files."""
+    width, jobs, sources = math.isqrt(len(runs)), [], []
+    for first in range(0, len(chunks), width):
+        batch, spans, keys = chunks[first : first + width], list[Span](), []
+        for chunk in batch:
+            follows = spans and spans[-1][1] == chunk.start
+            spans.append((spans.pop()[0] if follows else chunk.start, chunk.stop))
+        # Dealing the runs out in turn spreads an input that is already in RA order over all the tasks.
+        for group in (runs[turn::width] for turn in range(width)):
+            keys.append(key := work_key("merge", group, spans))
+            jobs.append(Job(key, sum(chunk.rows for chunk in batch) // width, merge_runs, (key, group, spans)))
+        sources += [keys] * len(batch)
+    runner.run("merge", jobs)
+    return sources
+
+
+def _rows_within(work: Work, runs: list[str], spans: list[Span]) -> pa.Table:
+    pieces = []
+    for name in runs:
+        try:
+            run = open_run(work.root / f"{name}.arrow")
+            for piece in (run[rows_before(run, start) : rows_before(run, stop)] for start, stop in spans):
+                piece.validate(full=True)
+                pieces += [pa.concat_batches([batch]) for batch in piece.to_batches()]  # a copy lets the mapping go
+        except (FileNotFoundError, ValueError, pa.ArrowException):
+            raise DamagedWorkError(name) from None
+    return in_order(pa.Table.from_batches(pieces, run.schema), presorted_runs=True)
 
 
 def _cuts(done: Partition, low: float, high: float, parts: int) -> list[Key]:

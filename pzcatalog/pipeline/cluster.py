@@ -52,7 +52,7 @@ def connect(settings: Settings, rows: int, scratch: Path, client: Any = None) ->
         has_dashboard = True
         if client is None:
             stack.enter_context(_quiet_dask())
-            security = _security(settings)
+            security = _security(settings, scratch)
             if settings.scheduler:
                 client = _join(settings.scheduler, security)
             else:
@@ -129,9 +129,11 @@ def _join(scheduler: str, security: Any) -> distributed.Client:
         ) from None
 
 
-def _security(settings: Settings) -> distributed.Security | None:
+def _security(settings: Settings, scratch: Path) -> distributed.Security | None:
     if not (settings.tls_ca_file or settings.tls_cert or settings.tls_key):
-        return None
+        if not (settings.cluster and settings.tls):
+            return None
+        settings = settings.model_copy(update=_temporary_certificate(scratch))
     settings.require("tls_ca_file", "tls_cert")
     for path in filter(None, (settings.tls_ca_file, settings.tls_cert, settings.tls_key)):
         if not path.is_file():
@@ -139,7 +141,19 @@ def _security(settings: Settings) -> distributed.Security | None:
     pair = {"cert": settings.tls_cert, "key": settings.tls_key}
     roles = ("client", "scheduler", "worker")
     files = {f"tls_{role}_{part}": str(path.absolute()) for role in roles for part, path in pair.items() if path}
-    return distributed.Security(require_encryption=True, tls_ca_file=str(settings.tls_ca_file), **files)
+    return distributed.Security(
+        require_encryption=True, tls_ca_file=str(Path(str(settings.tls_ca_file)).absolute()), **files
+    )
+
+
+def _temporary_certificate(scratch: Path) -> dict[str, Path]:
+    """Write one where batch jobs can read it, and other users cannot. It goes with the work folder."""
+    import_extra("cryptography", "cluster")
+    made, folder = distributed.Security.temporary(), scratch / "tls"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    (certificate := folder / "certificate.pem").write_text(made.tls_client_cert)
+    (key := folder / "key.pem").write_text(made.tls_client_key)
+    return {"tls_ca_file": certificate, "tls_cert": certificate, "tls_key": key}
 
 
 @contextmanager

@@ -9,6 +9,8 @@ import numpy as np
 from pzcatalog.errors import InputError
 from pzcatalog.photoz.folds import weighted_draw
 from pzcatalog.photoz.model import Predictor
+from pzcatalog.pipeline.chunks import MOST_RUNS_READ_DIRECTLY
+from pzcatalog.pipeline.partition import Reading
 from pzcatalog.tables.source import Schema
 
 _CARRIED_BYTES = 16
@@ -38,9 +40,10 @@ def working_row_bytes(schema: Schema, precise: bool) -> int:
     return 25 + len(schema.bands) * (8 if precise else 4) + _CARRIED_BYTES * len(schema.carried)
 
 
-def work_bytes(rows: float, schema: Schema, precise: bool) -> float:
-    """Return the size of the runs, their id hashes and the chunks."""
-    return rows * (2 * working_row_bytes(schema, precise) + 8)
+def work_bytes(rows: float, reading: Reading) -> float:
+    """Return the size of the runs, their id hashes, any merged runs, and the chunks."""
+    copies = 3 if rows > MOST_RUNS_READ_DIRECTLY * reading.run_rows else 2
+    return rows * (copies * working_row_bytes(reading.schema, reading.precise) + 8)
 
 
 def output_bytes(
@@ -55,11 +58,18 @@ def output_bytes(
 def require_disk(work: Path, needed: float, reusable: str = "") -> None:
     """Refuse to go on with too little room. Work files that match `reusable` count as room."""
     free = shutil.disk_usage(work).free
-    if needed > free + sum(path.stat().st_size for path in (work.glob(reusable) if reusable else ())):
+    if needed > free and needed > free + sum(map(_bytes_of, work.glob(reusable) if reusable else ())):
         raise InputError(
             f"{work.parent} has {_size(free)} of disk free, and this build needs about {_size(needed)}. Free some "
             "space, choose another --output, or write less with --format parquet, --ra-range or --sample."
         )
+
+
+def _bytes_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:  # a task of an abandoned pass has renamed it
+        return 0
 
 
 def _size(size: float) -> str:

@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 
-from pzcatalog.pipeline.partition import Partition, open_run
+from pzcatalog.pipeline.partition import Partition
 from pzcatalog.pipeline.runner import Job, Runner
+from pzcatalog.pipeline.runs import open_run
 from pzcatalog.pipeline.work import Broadcast, DamagedWorkError, Record, Work, work_key
 from pzcatalog.tables.hashing import hash_column
 
@@ -14,10 +15,10 @@ _EXAMPLES = 3
 _log = logging.getLogger(__name__)
 
 
-def report_repeated_ids(runner: Runner, done: Partition, runs: Broadcast) -> int:
+def report_repeated_ids(runner: Runner, done: Partition) -> int:
     """Warn of ids that repeat. Return how many rows repeat another's id."""
     shares = -(-done.counts.used // _IDS_A_JOB)
-    rows = done.counts.used // shares
+    rows, runs = done.counts.used // shares, runner.work.broadcast("names", {"names": done.runs})
     jobs = [Job(work_key("ids", done.key, share), rows, find_repeats, (runs, share, shares)) for share in range(shares)]
     records = runner.run("ids", jobs)
     if repeats := sum(record["repeats"] for record in records):
@@ -31,10 +32,8 @@ def report_repeated_ids(runner: Runner, done: Partition, runs: Broadcast) -> int
 
 def find_repeats(work: Work, runs: Broadcast, share: int, shares: int) -> Record:
     """Look through one range of id hashes."""
-    names, bounds = (
-        runs.receive(dict)["names"],
-        [np.uint64((share + step) * (2**64 - 1) // shares) for step in (0, 1)],
-    )
+    names = runs.receive(dict)["names"]
+    bounds = [np.uint64((share + step) * (2**64 - 1) // shares) for step in (0, 1)]
     found = []
     try:
         for name in names:

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.manifest import RowCounts
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.pipeline.runner import Job, Runner
-from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals
+from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_run
 from pzcatalog.pipeline.work import Record, Work, work_key
 from pzcatalog.tables.formats.base import Piece
 from pzcatalog.tables.hashing import hash_column
@@ -134,12 +133,6 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
     return {"files": files, "read": read, "reasons": reasons, "totals": totals, **sample}
 
 
-def open_run(path: Path) -> pa.Table:
-    """Map a run into memory, so that only the rows in use are read."""
-    with pa.memory_map(str(path)) as mapped:
-        return pa.ipc.open_file(mapped).read_all()
-
-
 def rejected_rows(work: Work, done: Partition) -> Iterator[pa.RecordBatch]:
     """Stream the rejected rows in input order, each numbered within its file."""
     for name, part_starts in done.rejected:
@@ -203,13 +196,11 @@ def _sorted_runs(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
 
 def _write_run(work: Work, name: str, run: pa.Table) -> dict[str, str]:
     """Write a run, and beside it the sorted hashes of its ids."""
-    with atomic_file(work.root / f"{name}.arrow", durable=False) as rows, pa.ipc.new_file(rows, run.schema) as writer:
-        writer.write_table(run)
     hashes = hash_column(run["id"].combine_chunks())
     hashes.sort()
     with atomic_file(work.root / f"{name}.ids", durable=False) as ids:
         ids.write(hashes.view(np.uint8))
-    return {f"{name}.arrow": rows.checksum, f"{name}.ids": ids.checksum}
+    return {f"{name}.arrow": write_run(work.root / f"{name}.arrow", run), f"{name}.ids": ids.checksum}
 
 
 def _collected(

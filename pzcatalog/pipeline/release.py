@@ -64,7 +64,7 @@ def failed_gates(settings: Settings, folder: Path, previous: Path | None) -> lis
     """Return each quality gate that a catalog fails."""
     manifest = read_manifest(folder)
     rows, recoverable = manifest.rows["photometry"], manifest.statistics["recoverable_share"]
-    rejected, shift = (rows.rejected / (rows.used + rows.rejected), nz_shift(folder, previous) if previous else 0.0)
+    rejected, shift = rows.rejected / (rows.used + rows.rejected), nz_shift(folder, previous) if previous else 0.0
     failures = []
     if rejected > settings.max_rejected:
         failures.append(f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}")

@@ -52,7 +52,7 @@ class Runner:
     """Connects when the first job needs it."""
 
     def __init__(self, work: Work, progress: Progress, connect: Callable[[], Any], worker_timeout: float) -> None:
-        self.work, self.progress, self._connect, self._worker_timeout = (work, progress, connect, worker_timeout)
+        self.work, self.progress, self._connect, self._worker_timeout = work, progress, connect, worker_timeout
 
     @cached_property
     def client(self) -> Any:

@@ -1,17 +1,32 @@
 """The working form of galaxies: Arrow tables in order of position, then id."""
 
 from bisect import bisect_left
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.tables.hashing import hash_column
 
 Key = tuple[float, Any]  # a position, and an id or None for the first row there
 CARRIED = "carried:"
+
+
+def write_run(path: Path, run: pa.Table) -> str:
+    """Write an ordered table, and return its checksum."""
+    with atomic_file(path, durable=False) as file, pa.ipc.new_file(file, run.schema) as writer:
+        writer.write_table(run)
+    return file.checksum
+
+
+def open_run(path: Path) -> pa.Table:
+    """Map a run into memory, so that only the rows in use are read."""
+    with pa.memory_map(str(path)) as mapped:
+        return pa.ipc.open_file(mapped).read_all()
 
 
 def band_columns(table: pa.Table) -> list[str]:

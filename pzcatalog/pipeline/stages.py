@@ -52,10 +52,10 @@ def compute(
     reading = _reading(settings, inputs)
     _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
     done = partition(runner, source, digests, reading, settings.photometry_extension)
-    runs, chunks = work.broadcast("names", {"names": done.runs}), plan_chunks(done)
-    statistics: dict[str, float] = {"repeated_ids": report_repeated_ids(runner, done, runs) if source.has("id") else 0}
+    chunks = plan_chunks(done)
+    statistics: dict[str, float] = {"repeated_ids": report_repeated_ids(runner, done) if source.has("id") else 0}
 
-    sample = ClusterSample(runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, runs, chunks))
+    sample = ClusterSample(runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, chunks))
     earlier = given.model or _earlier_model(work.root.parent, old)
     predictor = fit_model(given.training, given.method, sample, earlier, keep_weights=given.model is not None)
     with runner.progress.stage("broadcast"):
@@ -68,7 +68,7 @@ def compute(
     missing = {number for number, key in enumerate(keys) if key not in records}
     approximate = given.method.search == "nndescent"
     needed = [chunk for chunk in chunks if missing.intersection(chunk.slices)]
-    files = sample.files if sample.is_gathered or approximate else gather_chunks(runner, done, runs, needed)
+    files = sample.files if sample.is_gathered or approximate else gather_chunks(runner, done, needed)
     records |= _estimate(
         runner, files, {number: keys[number] for number in missing}, shared, output, done, disk.filled_share(predictor)
     )
@@ -93,7 +93,7 @@ def _require_disk_for_all(
     if settings.photometry_cut or settings.ra_range:
         return
     rows = inputs.photometry.rows * settings.sample
-    needed = disk.work_bytes(rows, reading.schema, reading.precise)
+    needed = disk.work_bytes(rows, reading)
     if with_output:
         size = inputs.training.method.grid.size
         needed += disk.output_bytes(rows, settings.format, size, disk.LOW_FILL, len(settings.carry))

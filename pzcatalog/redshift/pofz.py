@@ -67,7 +67,7 @@ class WindowEstimator:
         ends = np.array([grid.centers - half_width, grid.centers + half_width])
         passed = np.searchsorted(np.sort(ends, axis=None), redshift, side="right")
         _, example, interval = np.unique(passed, return_index=True, return_inverse=True)
-        self._windows, self._intervals = (np.searchsorted(redshift[example], ends).astype(np.uint32), len(example))
+        self._windows, self._intervals = np.searchsorted(redshift[example], ends).astype(np.uint32), len(example)
         self._votes = np.empty(len(redshift), _VOTE)
         self._votes["weight"] = np.ceil(weight / (weight.sum() or 1.0) * _WEIGHT_UNIT)
         self._votes["interval"] = interval + 1

@@ -146,11 +146,9 @@ def _draw_sky(figure: Figure, ax: Any, sky: np.ndarray) -> None:
         _SKY_CELL if sky[:, 0].sum() < 200 * np.count_nonzero(sky[:, 0]) else (1, 1)
     )  # sparse cells are only noise
     everything, lost = sky.reshape(slices // across, across, 2, bins // up, up).sum(axis=(1, 4)).transpose(1, 0, 2)
-    ra_edges, dec_edges, share = (
-        np.linspace(0, 360, len(everything) + 1),
-        DEC_EDGES[::up],
-        _share_kept(everything, lost),
-    )
+    ra_edges = np.linspace(0, 360, len(everything) + 1)
+    dec_edges = DEC_EDGES[::up]
+    share = _share_kept(everything, lost)
     lowest = min(float(np.nanpercentile(share, 2)), 0.9)
     mesh = ax.pcolormesh(ra_edges, dec_edges, share.T, cmap="viridis", vmin=lowest, vmax=1)
     figure.colorbar(mesh, ax=ax, format=PercentFormatter(1, decimals=0))

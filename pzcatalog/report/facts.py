@@ -102,11 +102,9 @@ class Facts:
 
     def findings(self) -> list[str]:
         """Return the plain statements that lead the report."""
-        statistics, rows, training = (
-            self.manifest.statistics,
-            self.manifest.rows["photometry"],
-            self.manifest.rows["training"],
-        )
+        statistics = self.manifest.statistics
+        rows = self.manifest.rows["photometry"]
+        training = self.manifest.rows["training"]
         share = {bit: statistics["flagged"][str(bit)] / rows.used for bit in flags.MEANINGS}
         found = [self._coverage(share[flags.NOT_RECOVERABLE])]
         if None not in (weighted := statistics["mean_redshift_weighted"], summed := statistics["mean_redshift_summed"]):

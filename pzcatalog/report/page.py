@@ -23,7 +23,7 @@ def write_report(folder: Path, manifest: Manifest, path: Path | None = None) -> 
     """Write the report of the catalog in a folder, and return its path."""
     if checksum(folder / SUMMARY) != manifest.files[SUMMARY].xxh3_128:
         raise BuildError(f"{folder / SUMMARY} is missing or damaged. Run the same build again to remake it.")
-    facts, validation = (Facts(manifest, load_model(folder), read_summaries(folder)), _validation(folder, manifest))
+    facts, validation = Facts(manifest, load_model(folder), read_summaries(folder)), _validation(folder, manifest)
     drawn = {
         "redshifts": figures.redshift_distributions(facts),
         "match": figures.photometry_match(facts),

@@ -132,11 +132,9 @@ def _groups(given: TrainingInput, photometry: Photometry, options: NzOptions) ->
 
 def _estimate(name: str, predictor: Predictor, sample: Sample) -> SampleNz:
     model, grid = predictor.model, predictor.model.method.grid
-    weight, redshift, summed = (
-        model.weights.weight,
-        model.training.redshift,
-        as_density(sample.summed_pofz(predictor), grid.dz),
-    )
+    weight = model.weights.weight
+    redshift = model.training.redshift
+    summed = as_density(sample.summed_pofz(predictor), grid.dz)
     mean = float(weight @ redshift) if weight.any() else np.nan
     summed_mean = float(summed @ grid.centers * grid.dz) if summed.any() else np.nan
     return SampleNz(name, len(sample.magnitudes), weighted_nz(redshift, weight, grid.edges), summed, mean, summed_mean)
@@ -145,7 +143,7 @@ def _estimate(name: str, predictor: Predictor, sample: Sample) -> SampleNz:
 def _bootstrap(
     predictor: Predictor, sample: Sample, groups: list[np.ndarray | None], resamples: int, progress: Progress
 ) -> Bootstrap:
-    model, kept, complete = (predictor.model, predictor.model.weights.kept, ~np.isnan(sample.magnitudes).any(axis=1))
+    model, kept, complete = predictor.model, predictor.model.weights.kept, ~np.isnan(sample.magnitudes).any(axis=1)
     training_groups, photometry_groups = (
         None if g is None else g[rows] for g, rows in zip(groups, (kept, complete), strict=True)
     )

@@ -97,7 +97,7 @@ def study_photoz(
         }
         scaled = {name: scale_errors(missed, each[scored]) for name, each in errors.items()}
         results["nne_sigma68"] = {name: sigma68(each) for name, each in scaled.items()}
-        estimates[figures.TRUTH], profiles["true"] = (true_nz, bias_and_scatter(photoz[scored], truth[scored], edges))
+        estimates[figures.TRUTH], profiles["true"] = true_nz, bias_and_scatter(photoz[scored], truth[scored], edges)
         if folder:
             save(figures.scaled_errors(scaled), folder / "nne.png")
             usable = scored & ~np.isnan(photometry.magnitudes).any(axis=1)

@@ -169,7 +169,7 @@ class _Experiment:
         }
 
     def scaled_errors(self) -> dict[str, np.ndarray]:
-        missed, weighted = (self.photoz - self.truth, self.validation.errors_for(self.magnitudes, 100, weighted=True))
+        missed, weighted = self.photoz - self.truth, self.validation.errors_for(self.magnitudes, 100, weighted=True)
         own = self.validation.errors_for(self.space.magnitudes, 100, weighted=False)
         return {
             "training": scale_errors(self.training_photoz - self.redshift, own),
@@ -212,10 +212,8 @@ def reproduce(size: str, seed: int, folder: Path, progress: Progress) -> dict[st
 
 
 def _scored(experiment: _Experiment, row: Row, bins: int, restricted: bool) -> dict[str, Any]:
-    nz, truth = (
-        experiment.nz(row.method, row.k, bins, restricted, row.smoothing),
-        experiment.true_nz(bins, restricted),
-    )
+    nz = experiment.nz(row.method, row.k, bins, restricted, row.smoothing)
+    truth = experiment.true_nz(bins, restricted)
     ours = {"chi2": chi_square(nz, truth, _TOP / bins), "ks": binned_ks(nz, truth)}
     return {"method": row.label, **ours, "paper_chi2": row.chi2, "paper_ks": row.ks}
 
@@ -228,7 +226,7 @@ def _gap(estimate: ErrorProfile, truth: ErrorProfile, name: str) -> float:
 def _figures(
     experiment: _Experiment, profiles: dict[str, ErrorProfile], scaled: dict[str, np.ndarray]
 ) -> dict[str, Any]:
-    e, edges, kept, survey = (experiment, _edges(30), experiment.recoverable, experiment.training["survey"].to_numpy())
+    e, edges, kept, survey = experiment, _edges(30), experiment.recoverable, experiment.training["survey"].to_numpy()
 
     def properties(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
         _, g, r, i, _ = magnitudes.T

@@ -21,7 +21,7 @@ class MemoryTable(TableFile):
     kind = "memory"
 
     def __init__(self, name: str, table: pa.Table) -> None:
-        self.path, self.rows, self.names, self._table = (f"The {name} table", len(table), table.column_names, table)
+        self.path, self.rows, self.names, self._table = f"The {name} table", len(table), table.column_names, table
         self.units = {f.name: f.metadata[b"unit"].decode() for f in table.schema if b"unit" in (f.metadata or {})}
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:

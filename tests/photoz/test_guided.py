@@ -79,6 +79,7 @@ def test_too_few_galaxies_are_refused():
         pzcatalog.Estimator(estimator="guided", neighbors=5).fit(pd.concat([survey(60, 1)] * 3))
 
 
+@pytest.mark.slow
 def test_it_beats_flexzboost_on_real_sdss_galaxies(data, beside_data):
     training, photometry, truth = (
         pd.read_csv(data / f"sdss/{name}.csv") for name in ("training", "photometry", "truth")

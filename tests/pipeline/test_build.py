@@ -26,11 +26,9 @@ from pzcatalog import InputError
 
 
 def test_a_catalog_holds_the_brute_force_answers(built, tables):
-    training, photometry, found = (tables.training, tables.photometry, read_dat(built).loc[tables.photometry["id"]])
-    weights, weight = (
-        pd.read_parquet(built / "weights.parquet"),
-        brute_weights(training[BANDS], photometry[BANDS], 100),
-    )
+    training, photometry, found = tables.training, tables.photometry, read_dat(built).loc[tables.photometry["id"]]
+    weights = pd.read_parquet(built / "weights.parquet")
+    weight = brute_weights(training[BANDS], photometry[BANDS], 100)
     assert weights[["id", "redshift"]].equals(training[["id", "redshift"]])
     np.testing.assert_allclose(weights["weight"], weight, rtol=1e-12)
     pofz = normalised(brute_shares(training[BANDS], training["redshift"], weight, photometry[BANDS]))
@@ -91,6 +89,15 @@ def test_the_bytes_do_not_depend_on_chunks_files_order_or_search(built, build, t
     assert differing_files(built, tmp_path / "scipy") == ["model/model.json"]
 
 
+@pytest.mark.parametrize("order", ["id", "ra"])
+def test_very_many_runs_are_merged_in_two_rounds_to_the_same_bytes(order, build, tmp_path, monkeypatch):
+    photometry = survey(9500, 2).sort_values(order)
+    build(tmp_path / "direct", photometry=photometry)
+    monkeypatch.setattr("pzcatalog.pipeline.chunks.MOST_RUNS_READ_DIRECTLY", 3)
+    assert "merge" in build(tmp_path / "merged", photometry=photometry, chunk_rows=400).timings
+    assert differing_files(tmp_path / "direct", tmp_path / "merged") == []
+
+
 def test_galaxies_that_share_one_ra_are_split_and_go_by_id(build, tmp_path):
     photometry = survey(600, 2).assign(ra=45.0)
     photometry.loc[:9, "id"] = photometry["id"][0]
@@ -110,12 +117,10 @@ def test_ids_cut_to_fifteen_digits_draw_a_warning(build, tmp_path):
 
 def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables, tmp_path):
     photometry, training = survey(6000, 2).astype({"id": "Int64", "g": object}), tables.training.copy()
-    (photometry.loc[3, "ra"], photometry.loc[2500, "dec"], photometry.loc[4000, "g"], photometry.loc[5999, "id"]) = (
-        np.nan,
-        91,
-        "x",
-        None,
-    )
+    photometry.loc[3, "ra"] = np.nan
+    photometry.loc[2500, "dec"] = 91
+    photometry.loc[4000, "g"] = "x"
+    photometry.loc[5999, "id"] = None
     photometry.loc[10, ["u", "g", "i"]], photometry.loc[11, "u"], photometry.loc[12, "u"] = -9999, np.nan, 99
     photometry["keep"] = (photometry.index % 1000 != 500) | (photometry.index == 2500)
     training.loc[5, "redshift"], training.loc[6, "u"], training.loc[7, "u"] = -1, np.nan, 99
@@ -135,7 +140,7 @@ def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables,
     counts = manifest_of(tmp_path / "out")["rows"]["photometry"]
     assert (counts["read"], len(found), counts["rejected"], counts["not_selected"]) == (6000, 5990, 5, 5)
     assert sorted(found.index[found["flags"] & 4 > 0]) == list(photometry["id"][11:13])
-    used, weight = (training.drop([5, 6]).replace(99, 24), pd.read_parquet(tmp_path / "out/weights.parquet")["weight"])
+    used, weight = training.drop([5, 6]).replace(99, 24), pd.read_parquet(tmp_path / "out/weights.parquet")["weight"]
     for row, bands in ((11, BANDS[1:]), (12, BANDS)):
         expected = brute_shares(used[bands], used["redshift"], weight, photometry.loc[[row], bands].replace(99, 24))
         np.testing.assert_allclose(pofz_of(found.loc[[photometry["id"][row]]]), normalised(expected), atol=6e-5)
@@ -186,10 +191,8 @@ def test_pruning_and_rescaling_follow_probwts_and_dr8(build, tables, tmp_path):
     training, photometry = tables.training, survey(300, 2, faint=1.5)
     build(tmp_path / "out", photometry=photometry, prune=True, rescale=True, neighbors=30)
     kept = training[brute_weights(training[BANDS], photometry[BANDS], 5) > 0]
-    weight, found = (
-        brute_weights(kept[BANDS], photometry[BANDS], 30),
-        pd.read_parquet(tmp_path / "out/weights.parquet"),
-    )
+    weight = brute_weights(kept[BANDS], photometry[BANDS], 30)
+    found = pd.read_parquet(tmp_path / "out/weights.parquet")
     assert 30 < len(kept) < 350 and list(found["id"][~found["pruned"]]) == list(kept["id"])
     np.testing.assert_allclose(found["weight"][~found["pruned"]], weight)
     pofz = normalised(brute_shares(kept[BANDS], kept["redshift"], weight, photometry[BANDS], 30))

@@ -6,9 +6,10 @@ import pytest
 from support import cli, survey
 
 import pzcatalog
-from pzcatalog.errors import GateError
+from pzcatalog.errors import GateError, InputError
 from pzcatalog.pipeline.batch import job_options
 from pzcatalog.pipeline.build import run_build
+from pzcatalog.pipeline.cluster import connect
 from pzcatalog.pipeline.progress import Progress
 from pzcatalog.pipeline.release import release
 from pzcatalog.settings import load_settings
@@ -134,16 +135,20 @@ def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime,
     assert options["worker_extra_args"][:2] == ["--lifetime", lifetime] and options["processes"] == 4
 
 
-@pytest.mark.parametrize(
-    ("system", "kind"), [("slurm", "SLURM"), ("pbs", "PBS"), ("sge", "SGE"), ("lsf", "LSF"), ("htcondor", "HTCondor")]
-)
-def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, kind, tmp_path):
-    import dask_jobqueue
-
+@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf", "htcondor"])
+def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, tmp_path, monkeypatch):
+    submit = {"slurm": "sbatch", "lsf": "bsub", "htcondor": "condor_submit"}.get(system, "qsub")
+    (tmp_path / submit).touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("dask_jobqueue.JobQueueCluster.adapt", lambda *_, **__: None)
     local = {"scheduler_options": {"host": "127.0.0.1", "dashboard": False}} | (
         {"use_stdin": True} if system == "lsf" else {}
     )
-    with getattr(dask_jobqueue, f"{kind}Cluster")(
-        **job_options(load_settings(cluster=system, jobqueue=local), tmp_path), security=True
-    ) as cluster:
-        assert "tls://127.0.0.1" in cluster.job_script() and "--tls-key" in cluster.job_script()
+    settings = load_settings(cluster=system, jobqueue=local)
+    with connect(settings, 1, tmp_path) as client:
+        script = client.cluster.job_script()
+    assert "tls://127.0.0.1" in script and f"--tls-key {tmp_path}/tls/key.pem" in script
+    assert (tmp_path / "tls").stat().st_mode & 0o077 == 0
+    (hostile := tmp_path / "$(touch it)").mkdir()
+    with pytest.raises(InputError, match="job script would misread"), connect(settings, 1, hostile):
+        pass

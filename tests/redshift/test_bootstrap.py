@@ -5,7 +5,7 @@ from support import BANDS, brute_inside, brute_radii, brute_weights, survey
 from pzcatalog.redshift.bootstrap import Resampler, bootstrap_nz, sky_patches
 
 TRAINING, PHOTOMETRY = survey(150, 1), survey(250, 2, faint=0.5)[BANDS].to_numpy()
-MAGNITUDES, REDSHIFT, EDGES = (TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy(), np.linspace(0, 1.2, 7))
+MAGNITUDES, REDSHIFT, EDGES = TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy(), np.linspace(0, 1.2, 7)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,10 @@ def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     schema = contents.schema.with_metadata({"pzcatalog": json.dumps({"grid": contents.grid._asdict()})})
     options = {"compression": "zstd", "use_dictionary": False, "write_statistics": list(contents.columns)}
     with atomic_file(path) as file, pq.ParquetWriter(file, schema, **options) as writer:
-        for block in regrouped((block.select(schema.names) for block in blocks()), 32 * contents.block_rows):
-            writer.write_batch(block)
+        groups = regrouped((block.select(schema.names) for block in blocks()), 32 * contents.block_rows)
+        writer.write(next(groups, schema.empty_table()))  # older Arrow cannot read a file with no row group
+        for group in groups:
+            writer.write(group)
     return file.checksum
 
 

@@ -1,0 +1,96 @@
+import json
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import BANDS, ROOT, cli
+from typer.main import get_command
+
+from pzcatalog.cli import app
+from pzcatalog.cli.command import default_text
+from pzcatalog.mock.survey import mock_photometry, mock_training
+from pzcatalog.settings import SECTIONS, Settings, load_settings, setting_names
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def settings_tables():
+    lines = []
+    for section in SECTIONS:
+        lines += [f"### {section}", "", "| Setting | Default | Meaning |", "|---|---|---|"]
+        for name in setting_names(section):
+            field = Settings.model_fields[name]
+            default = str(field.default).lower() if field.annotation is bool else default_text(name)
+            lines.append(f"| `{name}` | {default and f'`{default}`'} | {field.description} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def commands(block):
+    return [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+
+
+def run_notebook(name, folder, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(folder)}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    return "".join(output.get("text", "") for output in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    photometry = mock_photometry(2000).to_pandas()
+    mock_training(0.003).to_pandas().to_csv("training.csv", index=False)
+    photometry[["id", "ra", "dec", *BANDS]].to_csv("photometry.csv", index=False)
+    photometry[["id", "redshift"]].to_csv("truth.csv", index=False)
+    for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text()):
+        if language == "python":
+            exec(block, {"__name__": "__main__"})
+        elif language == "toml":
+            Path("example.toml").write_text(block)
+            load_settings("example.toml")
+        for program, *arguments in commands(block) if language in ("sh", "bash") else ():
+            if language == "sh":
+                assert program == "pzcatalog"
+                cli(*arguments)
+            elif program == "pzcatalog":
+                get_command(app).commands[arguments[0]].make_context(arguments[0], arguments[1:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / (path or page.name)).exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+def test_the_settings_page_has_the_declared_settings():
+    assert (ROOT / "docs/settings.md").read_text().endswith(settings_tables()), settings_tables()
+
+
+def test_the_tour_notebook_gives_a_subset_its_full_pofz(tmp_path, monkeypatch):
+    assert "Same p(z) as in the full catalog: True" in run_notebook("tour", tmp_path, monkeypatch)
+
+
+def test_the_lensing_notebook_finds_pofz_less_biased_than_z_phot(tmp_path, monkeypatch):
+    errors = dict(re.findall(r"Mean error from (\S+): ([\d.]+)%", run_notebook("lensing", tmp_path, monkeypatch)))
+    assert float(errors["p(z)"]) < float(errors["z_phot"])
+
+
+def test_the_paper_notebook_reproduces_its_findings(tmp_path, monkeypatch):
+    run_notebook("paper", tmp_path, monkeypatch)
+    results = json.loads((tmp_path / "reproduction/reproduction.json").read_text())
+    ks = {row["method"]: row["ks"] for row in results["tables"]["Table 2: 30 bins, recoverable sample"]}
+    assert ks["weights, k = 100"] < ks["deconvolution, k = 5"] < ks["deconvolution"]
+    assert ks["weights, k = 5"] < ks["photo-z"]
+    assert ks["summed p(z), k = 5"] == pytest.approx(ks["weights, k = 5"], abs=0.01)
+    assert all(gaps["weighted training"] < gaps["training"] for gaps in results["profile_gaps"].values())
+    assert list(results["nne_sigma68"].values()) == pytest.approx([1] * 4, abs=0.15)
