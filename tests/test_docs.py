@@ -48,7 +48,7 @@ def run_notebook(name, folder, monkeypatch):
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     photometry = mock_photometry(2000).to_pandas()
-    mock_training(0.003).to_pandas().to_csv("training.csv", index=False)
+    mock_training(0.05).to_pandas().query("survey != 'SDSS' or id % 30 == 0").to_csv("training.csv", index=False)
     photometry[["id", "ra", "dec", *BANDS]].to_csv("photometry.csv", index=False)
     photometry[["id", "redshift"]].to_csv("truth.csv", index=False)
     for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text()):

@@ -1,6 +1,7 @@
 """Small histograms of each slice. N(z) and the report are made from these, never from the rows."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def combined(parts: list[Summary]) -> Summary:
 
 def write_summaries(folder: Path, slices: list[Summary]) -> Summary:
     """Store the summaries with the slice as first axis, and return them so."""
-    stacked = {name: np.array([summary[name] for summary in slices]) for name in sorted(slices[0])}
+    stacked: dict[str, Any] = {name: np.array([summary[name] for summary in slices]) for name in sorted(slices[0])}
     with atomic_path(folder / SUMMARY) as temporary, temporary.open("wb") as file:
         np.savez_compressed(file, **stacked)
     return stacked

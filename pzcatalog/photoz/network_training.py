@@ -14,7 +14,7 @@ from pzcatalog.photoz.network import Network, standardized
 _BATCH = 256
 _STAGES = 10
 _MEDIAN_NEIGHBORS = 20
-_STEPS_WORTH_PROCESSES = 8_000  # in all; starting a process costs about 3,000
+_STEPS_WORTH_PROCESSES = 12_000  # in all; starting a process costs about 3,000
 
 
 class Recipe(NamedTuple):

@@ -116,9 +116,10 @@ class Runner:
                 remaining, had_workers = remaining - 1, time.monotonic()
                 yield number, outcome
         finally:
-            for unfinished in list(futures) if remaining else ():
-                with suppress(Exception):
-                    unfinished.release()
+            if remaining:
+                for unfinished in list(futures):
+                    with suppress(Exception):
+                        unfinished.release()
 
     def _check_alive(self, client: Any, had_workers: float) -> float:
         """Return when a worker was last seen."""

@@ -137,9 +137,7 @@ def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime,
 
 @pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf", "htcondor"])
 def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, tmp_path, monkeypatch):
-    submit = {"slurm": "sbatch", "lsf": "bsub", "htcondor": "condor_submit"}.get(system, "qsub")
-    (tmp_path / submit).touch(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("shutil.which", lambda name: name)
     monkeypatch.setattr("dask_jobqueue.JobQueueCluster.adapt", lambda *_, **__: None)
     local = {"scheduler_options": {"host": "127.0.0.1", "dashboard": False}} | (
         {"use_stdin": True} if system == "lsf" else {}
