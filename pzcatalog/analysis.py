@@ -1,19 +1,16 @@
 """The methods of Cunha et al. 2009 as plain functions on arrays.
 
-Observables are finite (n, d) arrays, such as magnitudes. Distances are Euclidean, after rounding to float32.
+Observables are finite (n, d) arrays, such as magnitudes, with no missing values. Two DataFrames are matched by
+their column names. Distances are Euclidean, after rounding to float32.
 """
 
 import numpy as np
 
-from pzcatalog.photoz import scores
-from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
-from pzcatalog.photoz.errors import bias_and_scatter, nearest_neighbor_errors, sigma68
-from pzcatalog.photoz.local import local_redshifts
+from pzcatalog.checks import checked
+from pzcatalog.photoz import deconvolution, errors, local, scores
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.photoz.scores import binned_ks, chi_square
+from pzcatalog.redshift import bootstrap, distributions
 from pzcatalog.redshift import weights as weighting
-from pzcatalog.redshift.bootstrap import bootstrap_nz
-from pzcatalog.redshift.distributions import weighted_nz
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.space import Metric, Space
 
@@ -34,24 +31,39 @@ __all__ = [
     "weights",
 ]
 
+bias_and_scatter = checked(errors.bias_and_scatter)
+binned_ks = checked(scores.binned_ks)
+bootstrap_nz = checked(bootstrap.bootstrap_nz)
+chi_square = checked(scores.chi_square)
+corrected_nz = checked(deconvolution.corrected_nz)
+deconvolve = checked(deconvolution.deconvolve)
+local_redshifts = checked(local.local_redshifts)
+nearest_neighbor_errors = checked(errors.nearest_neighbor_errors)
+sigma68 = checked(errors.sigma68)
+weighted_nz = checked(distributions.weighted_nz)
 
+
+@checked
 def weights(training: np.ndarray, photometry: np.ndarray, k: int = 100) -> np.ndarray:
     """Return N_P / N_T in the ball out to each training galaxy's k-th neighbour, scaled to sum to one."""
-    return weighting.training_weights(Space(np.asarray(training), Metric()), np.asarray(photometry), k)
+    return weighting.training_weights(Space(training, Metric()), photometry, k)
 
 
+@checked
 def recoverable(training: np.ndarray, photometry: np.ndarray) -> np.ndarray:
     """Return which photometric galaxies lie in at least one training ball at k = 5."""
-    return weighting.recoverable(Space(np.asarray(training), Metric()), np.asarray(photometry))
+    return weighting.recoverable(Space(training, Metric()), photometry)
 
 
+@checked
 def neural_photoz(training: np.ndarray, redshift: np.ndarray, photometry: np.ndarray, seed: int = 0) -> np.ndarray:
     """Train five N:15:15:15:1 networks on magnitudes, and return their mean redshift for each photometric galaxy."""
-    space = Space(np.asarray(training, float), Metric(reference=np.shape(training)[1] // 2))
-    network = train_photoz(space.magnitudes, np.asarray(redshift, float), space.metric.reference, seed)
-    return predict_photoz(network, space, np.asarray(photometry))
+    space = Space(training, Metric(reference=training.shape[1] // 2))
+    network = train_photoz(space.magnitudes, redshift, space.metric.reference, seed)
+    return predict_photoz(network, space, photometry)
 
 
+@checked
 def score(pofz: np.ndarray, grid: np.ndarray, truth: np.ndarray, weight: np.ndarray | None = None) -> dict[str, float]:
     """Score densities tabulated on an even grid against true redshifts.
 
@@ -60,5 +72,5 @@ def score(pofz: np.ndarray, grid: np.ndarray, truth: np.ndarray, weight: np.ndar
     dict
         cde_loss, pit_ks, coverage_68, coverage_95, nmad, outliers and mean_z_bias.
     """
-    galaxies = scores.galaxy_scores(np.asarray(pofz), Grid(grid[0], grid[-1], len(grid)), np.asarray(truth))
-    return scores.pooled_scores(galaxies, np.ones(len(truth)) if weight is None else np.asarray(weight))
+    galaxies = scores.galaxy_scores(pofz, Grid(grid[0], grid[-1], len(grid)), truth)
+    return scores.pooled_scores(galaxies, np.ones(len(truth)) if weight is None else weight)

@@ -253,7 +253,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. `pzcatalog init` writes a settings file.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct that line.") from None
+        raise InputError(
+            f"{path} is not valid TOML in UTF-8: {error}. Correct that line; text goes in quotes."
+        ) from None
 
     def beside(item: Any) -> Any:
         local = isinstance(item, str) and "://" not in item

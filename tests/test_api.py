@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy.table import MaskedColumn, Table
-from support import BANDS, ROOT, cli, pofz_of, read_dat
+from support import BANDS, ROOT, brute_weights, cli, pofz_of, read_dat
 
 import pzcatalog
 from pzcatalog import analysis
@@ -27,7 +27,7 @@ LAYERS = [
     "report",
     "studies",
 ]
-LAYERS += ["analysis", "estimator", "api", "cli", "__init__", "__main__"]
+LAYERS += ["checks", "analysis", "estimator", "api", "cli", "__init__", "__main__"]
 
 
 def public_surface():
@@ -106,6 +106,25 @@ def test_the_estimator_gives_a_builds_answers_for_arrays_and_frames(built, table
         np.testing.assert_array_equal(estimator.weights, pd.read_parquet(built / "weights.parquet")["weight"])
 
 
+def test_dataframes_are_matched_by_their_column_names(tables):
+    found = analysis.weights(tables.training[BANDS], tables.photometry[BANDS[::-1]], k=5)
+    np.testing.assert_allclose(found, brute_weights(tables.training[BANDS], tables.photometry[BANDS], 5))
+
+
+def test_a_pandas_mask_goes_by_its_index_and_selections_are_checked(built):
+    catalog = pzcatalog.open_catalog(built)
+    galaxies = catalog.select(ra_range="100:200")
+    distant = galaxies.table["z_phot"].sort_values() > 0.4
+    assert list(galaxies[distant].table["id"]) == list(galaxies.table.query("z_phot > 0.4")["id"])
+    for mistake in (
+        lambda: galaxies[distant[1:]],
+        lambda: catalog.select(cone=(1, 2)),
+        lambda: catalog.scan(ra_range=5),
+    ):
+        with pytest.raises(pzcatalog.InputError):
+            list(mistake())
+
+
 def test_the_estimator_keeps_a_row_for_every_row(tables):
     training = tables.training.assign(redshift=tables.training["redshift"].mask(np.arange(400) == 3))
     estimator = pzcatalog.Estimator(neighbors=10).fit(training)
@@ -126,6 +145,15 @@ def test_the_estimator_keeps_a_row_for_every_row(tables):
         (lambda table: pzcatalog.Estimator().fit(table, [0.1, 0.2]), r"\(2,\)"),
         (lambda table: pzcatalog.Estimator().fit(table).predict(np.ones((3, 4))), r"\(3, 4\).* 5 bands"),
         (lambda table: pzcatalog.build(table), "by name"),
+        (lambda table: pzcatalog.Estimator().fit(table).predict(table.iloc[0]), "Series"),
+        (lambda table: analysis.weights(table["r"], table["r"]), "2-dimensional"),
+        (lambda table: analysis.weights(table[BANDS], table[BANDS[1:]]), "same ones"),
+        (lambda table: analysis.weights(table[BANDS], np.ones((3, 4))), r"\(3, 4\)"),
+        (lambda table: analysis.weights(table[BANDS], table[BANDS], k=401), "between 1 and the 400"),
+        (lambda table: analysis.weights(table[BANDS], table[BANDS].assign(g=-9999)), "-9999 in row 0, column 1"),
+        (lambda table: analysis.recoverable(table[BANDS], np.ma.masked_all((2, 5))), "nan in row 0"),
+        (lambda table: analysis.bootstrap_nz(table[BANDS][:50], table["redshift"], table[BANDS], [0, 1]), "has 400"),
+        (lambda table: analysis.weighted_nz(table["redshift"], None, [0, 0.1, 1]), "even steps"),
     ],
 )
 def test_mistakes_in_python_raise_input_errors(mistake, message, tables):

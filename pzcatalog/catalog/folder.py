@@ -75,6 +75,8 @@ def check_ours(folder: Path) -> None:
     with suppress(BuildError, InputError):
         read_manifest(folder)
         return
+    if "releases.json" in others:
+        raise InputError(f"{folder} holds releases. Use `pzcatalog release`, or give --output a new or empty folder.")
     raise InputError(f"{folder} holds something else ({', '.join(others[:3])}). Give --output a new or empty folder.")
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from pzcatalog.catalog.slices import INDEX
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.redshift import distributions
 from pzcatalog.redshift.grid import Grid
+from pzcatalog.settings import parse_ra_range
 from pzcatalog.tables.rows import in_ra_range
 
 
@@ -48,6 +50,10 @@ class Galaxies:
         return f"<Galaxies: {len(self):,} with p(z) at {len(self.grid)} redshifts>"
 
     def __getitem__(self, rows: Any) -> "Galaxies":
+        if isinstance(rows, pd.Series) and pd.api.types.is_bool_dtype(rows):
+            if not rows.index.sort_values().equals(self.table.index.sort_values()):
+                raise InputError("This mask has another table's index. Give mask.to_numpy() to go by position.")
+            rows = rows.loc[self.table.index].to_numpy(bool, na_value=False)
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         return Galaxies(self.table.iloc[chosen].reset_index(drop=True), self.pofz[chosen], self.grid)
 
@@ -161,10 +167,11 @@ class Catalog:
         manifest = self._manifest
         if (ra_range is not None or cone is not None) and not manifest.sliced_by_ra:
             raise InputError(f"{self.path} has no positions. Select by id.")
+        ra_range, cone = _checked_ra_range(ra_range), _checked_cone(cone)
         wanted = None if ids is None else _typed_ids(ids, manifest.contents.schema.field("id").type)
         needed = np.array([entry.rows > 0 for entry in manifest.slices])
         low = manifest.slicing.edges[:-1]
-        for start, stop in filter(None, (ra_range and tuple(ra_range), cone and _ra_span(*cone))):
+        for start, stop in filter(None, (ra_range, cone and _ra_span(*cone))):
             needed &= in_ra_range(low, start, stop) | (
                 (low <= start % 360) & (start % 360 < manifest.slicing.edges[1:])
             )
@@ -225,10 +232,25 @@ def _typed_ids(ids: Any, kind: pa.DataType) -> pa.Array:
         raise InputError(f"This catalog's ids are whole numbers. {error}.") from None
 
 
+def _checked_ra_range(given: Any) -> tuple[float, float] | None:
+    try:
+        return None if given is None else parse_ra_range(given)
+    except ValueError as error:
+        raise InputError(f"The RA range cannot be {given!r}: {error}.") from None
+
+
+def _checked_cone(given: Any) -> tuple[float, float, float] | None:
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError):
+        ra, dec, radius = map(float, given)
+        if abs(dec) <= 90 and radius >= 0 and np.isfinite(ra):
+            return ra, dec, radius
+    raise InputError(f"A cone is RA, Dec and a radius in degrees, unlike {given!r}.")
+
+
 def _ra_span(ra: float, dec: float, radius: float) -> tuple[float, float] | None:
     """Return the range of RA that holds a cone, or None if it holds a pole."""
-    if not (abs(dec) <= 90 and radius >= 0 and np.isfinite(ra)):
-        raise InputError(f"A cone is RA, Dec and a radius in degrees, unlike {ra}, {dec}, {radius}.")
     if abs(dec) + radius >= 90:
         return None
     half = np.degrees(np.arcsin(np.sin(np.radians(radius)) / np.cos(np.radians(dec)))) + 1e-9

@@ -156,7 +156,11 @@ def photoz(
     from pzcatalog.studies.photoz import study_photoz
 
     results = study_photoz(settings, truth, numbers(smoothing, "--smoothing"), progress)
-    lines = [f"Photo-z from {results['source']}.", "", *_table(("errors", "bias", "scatter", "σ68"), results["errors"])]
+    lines = [
+        f"Photo-z from {results['source']}.",
+        "",
+        *_table(("photo-z − true", "bias", "scatter", "σ68"), results["errors"]),
+    ]
     lines += [
         "",
         *_table(

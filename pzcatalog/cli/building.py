@@ -133,17 +133,17 @@ def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> Non
     mean = {name: "none" if value is None else f"{value:.4f}" for name, value in means.items()}
     left_out = f", {rows.not_selected:,} not selected" if rows.not_selected else ""
     folders = ", ".join(f"{output / FOLDERS[name]}/" for name in manifest.formats)
+    redshifts = (
+        f"{mean['summed']} by summed p(z) (the catalog that --model was fitted to: {mean['weighted']} by weights)"
+        if manifest.settings["model"]
+        else f"{mean['weighted']} by weights, {mean['summed']} by summed p(z) (training set: {mean['unweighted']})"
+    )
+    slices = "RA slices" if manifest.sliced_by_ra else "numbered by row"
     lines = [
         f"Galaxies       {rows.used:,} with p(z), {rows.rejected:,} rejected{left_out}, of {rows.read:,} read",
         f"Recoverable    {statistics['recoverable_share']:.1%}",
-        (
-            f"Mean redshift  {mean['weighted']} by weights, {mean['summed']} by "
-            f"summed p(z) (training set: {mean['unweighted']})"
-        ),
-        (
-            f"Files          {len(manifest.slices)} "
-            f"{'RA slices' if manifest.sliced_by_ra else 'numbered by row'} in {folders}"
-        ),
+        f"Mean redshift  {redshifts}",
+        f"Files          {len(manifest.slices)} {slices} in {folders}",
         f"Report         {output / 'report.html'}",
     ]
     show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)

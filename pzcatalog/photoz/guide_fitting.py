@@ -19,7 +19,7 @@ FEWEST_GALAXIES = 100
 _FOLDS = 6
 _MOST_ROWS = 100_000  # that a network is trained on
 _TUNING_ROWS = 12_000
-_MOST_LEAN = 0.2
+_MOST_LEAN = 0.35  # more would trade the PIT for the mean
 _TAIL_WIDENING, _COMPANY = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
 _NEIGHBORS, _BANDWIDTHS, _STRETCHES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
 

@@ -142,6 +142,8 @@ def _inherited(settings: Settings, model: Model) -> Method:
             f"{flag(clashes[0])} differs from what {settings.model} was fitted with. "
             f"Leave it out, or build without --model."
         )
+    if changed:
+        _log.info(f"With another {', '.join(map(flag, changed))}, p(z) will differ from that in {settings.model}.")
     method = model.method._replace(**changed)
     check_size(int(model.weights.kept.sum()), method, str(settings.model))
     return method

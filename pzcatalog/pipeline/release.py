@@ -51,7 +51,7 @@ def roll_back(settings: Settings) -> str:
         leaving = [entry for entry in history.releases if entry.name == history.current]
         earlier = [entry for entry in history.releases if entry.state == "released" and entry not in leaving]
         if not earlier:
-            raise InputError(f"{root} keeps no earlier release. Raise `keep` to have one next time.")
+            raise InputError(f"{root} has no release before the current one: it is the first, or `keep` is too low.")
         _require_sound(history.path_of(earlier[-1].name), Progress())
         for entry in leaving:
             entry.state = "rolled back"

@@ -138,7 +138,7 @@ def bootstrap_nz(
     orders = tile_order(training), tile_order(photometry)
     draws = [_Draw(order, groups) for order, groups in zip(orders, (training_groups, photometry_groups), strict=True)]
     depth = None if training_groups is None else int(2 * k + 12 * np.sqrt(k) + 28)
-    resampler = Resampler(np.asarray(training)[orders[0]], np.asarray(photometry)[orders[1]], k, depth)
+    resampler = Resampler(training[orders[0]], photometry[orders[1]], k, depth)
     redshift, bins = np.asarray(redshift, float)[orders[0]], len(edges) - 1
     cell = np.where(
         (redshift >= edges[0]) & (redshift <= edges[-1]), np.searchsorted(edges[1:-1], redshift, "right"), bins

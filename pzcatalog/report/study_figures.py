@@ -58,15 +58,18 @@ def photoz_against_truth(samples: dict[str, tuple[np.ndarray, np.ndarray]], top:
     return figure
 
 
-def error_profiles(profiles: dict[str, ErrorProfile]) -> Figure:
-    """Draw bias, scatter and σ68 against redshift."""
+def error_profiles(profiles: dict[str, ErrorProfile], fitted: str | None = None) -> Figure:
+    """Draw bias, scatter and σ68 against redshift, and the cubic fits of one sample."""
     with panels(3, 3, (3.9, 3.4)) as (figure, axes):
         for ax, (name, label) in zip(
             axes, {"bias": "bias", "scatter": "scatter (rms)", "sigma68": "σ68"}.items(), strict=True
         ):
             for sample, profile in profiles.items():
                 ax.plot(profile.redshift, getattr(profile, name), ".-", linewidth=1, markersize=3, label=sample)
-            ax.set(xlabel="true redshift", title=label)
+            if fitted:
+                redshift, cubic = profiles[fitted].redshift, np.polynomial.Polynomial(profiles[fitted].cubic_fit(name))
+                ax.plot(redshift, cubic(redshift), "--", color="black", linewidth=0.8, label=f"{fitted}, cubic fit")
+            ax.set(xlabel="true redshift", title=f"{label} of photo-z − true")
         axes[0].legend(loc="lower left")
     return figure
 

@@ -193,6 +193,8 @@ def _write(folder: Path, results: list[SampleNz], method: Method, options: NzOpt
     )
     curves = {result.name: {"weights": result.weighted, "summed p(z)": result.summed} for result in results}
     save(nz_panels(edges, curves, errors), folder / "nz.png")
+    for stale in ("covariance.ecsv", "correlation.png"):
+        (folder / stale).unlink(missing_ok=True)
     if resampled := [(result, result.bootstrap) for result in results if result.bootstrap]:
         matrices = {
             name: np.concatenate([getattr(each, name) for _, each in resampled])

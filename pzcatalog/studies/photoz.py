@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 from pzcatalog.catalog.products import write_ecsv
 from pzcatalog.errors import InputError
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
-from pzcatalog.photoz.errors import bias_and_scatter, nearest_neighbor_errors, sigma68
+from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, nearest_neighbor_errors, sigma68
 from pzcatalog.photoz.folds import assign_folds
 from pzcatalog.photoz.local import local_redshifts
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.photoz.scores import binned_ks, chi_square
+from pzcatalog.photoz.scores import binned_ks, chi_square, weighted_quantile
 from pzcatalog.pipeline.inputs import TrainingInput, read_training
 from pzcatalog.pipeline.progress import Progress
 from pzcatalog.redshift.distributions import weighted_nz
@@ -28,6 +28,7 @@ from pzcatalog.studies.samples import Photometry, load_photometry, results_folde
 from pzcatalog.tables.truth import true_redshifts
 
 _PROFILES = ("bias", "scatter", "sigma68")
+_PROFILE_BINS = 20
 _log = logging.getLogger(__name__)
 
 
@@ -73,9 +74,10 @@ def study_photoz(
         },
     }
     weights = {"unweighted": None, "weighted": validation.weight}
+    # The p(z) grid is too fine for errors, and runs on where there are hardly any galaxies.
+    bins = np.linspace(0, weighted_quantile(validation.redshift, validation.weight, 0.995), _PROFILE_BINS + 1)
     profiles = {
-        name: bias_and_scatter(validation.photoz, validation.redshift, edges, weight)
-        for name, weight in weights.items()
+        name: bias_and_scatter(validation.photoz, validation.redshift, bins, weight) for name, weight in weights.items()
     }
     errors = {
         name: validation.errors_for(photometry.magnitudes, k, weight is not None) for name, weight in weights.items()
@@ -87,6 +89,8 @@ def study_photoz(
         },
         "cubic_fits": {name: profiles["weighted"].cubic_fit(name) for name in _PROFILES},
     }
+    for stale in ("nne.png", "local.png") if folder else ():
+        Path(str(folder), stale).unlink(missing_ok=True)
     if truth is not None:
         scored = np.isfinite(truth + photoz)
         true_nz, missed = weighted_nz(truth[scored], None, edges), (photoz - truth)[scored]
@@ -97,7 +101,7 @@ def study_photoz(
         }
         scaled = {name: scale_errors(missed, each[scored]) for name, each in errors.items()}
         results["nne_sigma68"] = {name: sigma68(each) for name, each in scaled.items()}
-        estimates[figures.TRUTH], profiles["true"] = true_nz, bias_and_scatter(photoz[scored], truth[scored], edges)
+        estimates[figures.TRUTH], profiles["true"] = true_nz, bias_and_scatter(photoz[scored], truth[scored], bins)
         if folder:
             save(figures.scaled_errors(scaled), folder / "nne.png")
             usable = scored & ~np.isnan(photometry.magnitudes).any(axis=1)
@@ -112,7 +116,9 @@ def study_photoz(
             "error_weighted": errors["weighted"],
         }
         pq.write_table(pa.table(table), folder / "photoz.parquet")
-        _write(folder, edges, estimates, profiles, results)
+        write_json(folder / "photoz.json", results)
+        _write_profiles(folder, bins, profiles)
+        _write_nz(folder, edges, estimates)
     return results
 
 
@@ -186,15 +192,14 @@ def _photozs(
     )
 
 
-def _write(
-    folder: Path, edges: np.ndarray, estimates: dict[str, np.ndarray], profiles: dict[str, Any], results: dict[str, Any]
-) -> None:
-    bins = {"z_low": edges[:-1], "z_high": edges[1:]}
-    write_json(folder / "photoz.json", results)
-    write_ecsv(folder / "nz.ecsv", bins | estimates, {})
+def _write_profiles(folder: Path, edges: np.ndarray, profiles: dict[str, ErrorProfile]) -> None:
     columns = {f"{name}_{sample}": getattr(profile, name) for sample, profile in profiles.items() for name in _PROFILES}
-    write_ecsv(folder / "errors.ecsv", bins | columns, {})
-    save(figures.error_profiles(profiles), folder / "errors.png")
+    write_ecsv(folder / "errors.ecsv", {"z_low": edges[:-1], "z_high": edges[1:], **columns}, {})
+    save(figures.error_profiles(profiles, fitted="weighted"), folder / "errors.png")
+
+
+def _write_nz(folder: Path, edges: np.ndarray, estimates: dict[str, np.ndarray]) -> None:
+    write_ecsv(folder / "nz.ecsv", {"z_low": edges[:-1], "z_high": edges[1:], **estimates}, {})
     starts = {
         "From the photo-z": ("photoz", "deconvolved", figures.TRUTH),
         "From the weights": ("weights", "corrected", figures.TRUTH),

@@ -37,6 +37,8 @@ class Query:
 
     def answer(self, out: TextIO, additions: Additions | None, plot: Path | None) -> None:
         """Write each galaxy as CSV or, with no `additions`, the stacked N(z)."""
+        if plot and not plot.parent.is_dir():
+            raise InputError(f"The folder {plot.parent} does not exist. Give --plot another path.")
         grid, count = self.catalog.grid, 0
         curves: dict[str, np.ndarray] = {}
         stacked, unseen = np.zeros(len(grid)), dict.fromkeys(self.selection["ids"] or ())
@@ -59,7 +61,7 @@ class Query:
         if not count:
             _log.warning("No galaxy matches.")
         elif unseen and count != self.limit:
-            _log.warning(f"{len(unseen)} ids were not found, such as {next(iter(unseen))}.")
+            _log.warning(f"Not found: {', '.join(list(unseen)[:5])} ({len(unseen):,} of the ids given).")
         nz = as_density(stacked, grid[1] - grid[0])
         if not additions and count:
             pd.DataFrame({"z": grid, "nz": nz}).to_csv(out, index=False, float_format="%.6g", lineterminator="\n")

@@ -80,6 +80,11 @@ class Recognizer:
         """Map the bands, and whichever of these roles the table has."""
         if not self.table.has_header:
             self._assume_probwts()
+        if find_column(self.table, self.chosen.get("redshift", "")) in self._z_magnitudes:
+            raise InputError(
+                f"{self.table.path}: {self.chosen['redshift']} holds the magnitudes of the z band, not redshifts. "
+                f"Name another column with {self.flag} redshift=COLUMN."
+            )
         taken = {find_column(self.table, self.chosen[role]) for role in ROLE_NAMES if role in self.chosen}
         names = [name for name in self.table.names if name not in taken and name not in self._z_redshifts]
         families, rivals = conventions.find_families(names, self.wanted_bands)

@@ -36,7 +36,7 @@ def is_path(value: object) -> bool:
 def as_arrow(table: Any) -> pa.Table:
     """Convert a pandas, Arrow or astropy table, a record array, a dict of columns or a matrix of magnitudes."""
     try:
-        if hasattr(table, "iloc") and not hasattr(table, "colnames"):
+        if hasattr(table, "iloc") and hasattr(table, "columns") and not hasattr(table, "colnames"):
             return pa.Table.from_pandas(table, preserve_index=any(table.index.names)).replace_schema_metadata()
         if getattr(getattr(table, "dtype", None), "names", None):
             return _flattened({name: table[name] for name in table.dtype.names})

@@ -131,9 +131,10 @@ def require_role(source: Source, role: str) -> None:
     """Refuse a table that lacks a role."""
     for file in source.files:
         if role not in file.mapping.roles:
+            swapped = ", or check that --training and --photometry are not swapped" if role == "redshift" else ""
             raise InputError(
                 f"{file.table.path} has no {role} column that is recognised. Name it with "
-                f"--{source.schema.name}-columns {role}=COLUMN. {listing(file.table)}"
+                f"--{source.schema.name}-columns {role}=COLUMN{swapped}. {listing(file.table)}"
             )
 
 

@@ -117,7 +117,7 @@ def test_pruning_keeps_the_last_releases_and_all_that_it_did_not_make_and_rollba
     cli("release", site.config, "--rollback")
     assert site.galaxies() == 801
     assert "rolled back" in site.release() and site.galaxies() == 801
-    assert "no earlier release" in cli("release", site.config, "--rollback", code=2)
+    assert "no release before" in cli("release", site.config, "--rollback", code=2)
 
 
 @pytest.mark.parametrize(

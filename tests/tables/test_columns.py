@@ -62,6 +62,8 @@ def test_roles_are_recognised_in_any_letter_case(read_frame):
 
 def test_the_band_z_and_the_redshift_are_never_confused(read_frame):
     assert "redshift" not in read_frame(GALAXIES.drop(columns="redshift")).roles
+    with pytest.raises(InputError, match="z band, not redshifts"):
+        read_frame(GALAXIES, columns="redshift=z")
     no_z_band = read_frame(GALAXIES.drop(columns="z").rename(columns={"redshift": "z"}))
     assert no_z_band.magnitudes.shape[1] == 4 and (no_z_band.roles["redshift"] == GALAXIES["redshift"]).all()
     for name in ("z", "Z"):
