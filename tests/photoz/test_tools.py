@@ -107,7 +107,7 @@ def test_local_distributions_hold_the_galaxies_out_to_the_kth_neighbour():
         training, np.arange(200), photometry, np.arange(900), np.array([7]), 10
     )
     assert list(trained) == list(brute_nearest(training, training[[7]], 11)[0, 1:])
-    reach = squared_distances(training[[7]], training[trained]).max()
+    reach = squared_distances(training[[7]], training[trained.astype(int)]).max()
     assert sorted(true) == list(np.flatnonzero(squared_distances(training[[7]], photometry)[0] <= reach))
 
 
