@@ -33,6 +33,7 @@ def time_searches(
             yield name, timed(tree.query, sample, k)[0] / len(sample)
     # Its tuning does not change the cost of an estimate, so it is given one choice: the same k.
     fixed = {"nneigh_min": k, "nneigh_max": k, "ngrid_sigma": 1, "trainfrac": 0.999}
+    sample = sample[:3000]  # it takes about a megabyte for each galaxy
     found = run_rail("RAIL kNN", "ugriz", training, redshift, sample, np.linspace(0.03, 1.47, 100), **fixed)
     yield "RAIL KNearNeighEstimator", found and found[1] / len(sample)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pzcatalog.neighbors.backends import new_index
 from pzcatalog.neighbors.index import Index
-from pzcatalog.neighbors.jit import kernel
+from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store, subtract
 from pzcatalog.photoz.completion import completions
 from pzcatalog.photoz.network import Network
@@ -134,36 +134,48 @@ def count_votes(
 ) -> None:
     """Integrate each vote, an Epanechnikov kernel, over the grid's cells."""
     size, k = len(factor), nearest.shape[1]
-    edges = np.arange(size + 1 + 2 * LANES).astype(np.float32)
-    below = np.empty(len(edges), np.float32)  # twice the votes below each edge, less k
-    centers, slopes = np.empty(k, np.float32), np.empty(k, np.float32)
+    blocks = size // LANES + 2  # of edges, with one to spare
+    edges = np.arange(blocks * LANES).astype(np.float32)
+    # A vote is integrated, from -1 to 1, only in the blocks that it touches. `steps` then lifts that to run
+    # from 0 to 2 over all the blocks, so that `below` is twice the votes below each edge.
+    below, steps = np.empty(len(edges), np.float32), np.empty(blocks + 1, np.int32)
+    centers, slopes, spans = np.empty(k, np.float32), np.empty(k, np.float32), np.empty((2, k), np.uint32)
     shares, cumulative = np.empty(size), np.empty(size)
     origin, per_dz = np.float32(first - dz / 2), np.float32(1 / dz)
     for i in range(len(rows)):
         expect_row(out, rows, i)
-        lowest, highest = np.float32(size), np.float32(0)
+        below[:], steps[:] = 0, 0
         for j in range(k):
             row = np.uint32(nearest[i, j])
             centers[j] = (votes[row, 0] + votes[row, 1] * redshift[i] + votes[row, 2] * error[i] - origin) * per_dz
-            width = votes[row, 3] * error[i] * per_dz
-            slopes[j] = np.float32(1) / width
-            lowest, highest = min(lowest, centers[j] - width), max(highest, centers[j] + width)
-        start, stop = int(np.maximum(lowest, 0)), int(np.minimum(highest + 1, size))
-        for at in range(start, stop + 1, 2 * LANES):
-            left = right = splat(0)
-            for j in range(k):
-                center, slope = splat(centers[j]), splat(slopes[j])
-                t = minimum(maximum(multiply(subtract(load(edges, at), center), slope), splat(-1)), splat(1))
-                left = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), left)
-                t = minimum(maximum(multiply(subtract(load(edges, at + LANES), center), slope), splat(-1)), splat(1))
-                right = multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), right)
-            store(below, at, left)
-            store(below, at + LANES, right)
-        shares[:] = 0
-        for cell in range(np.uint64(start), np.uint64(stop)):
-            shares[cell] = max(below[cell + np.uint64(1)] - below[cell], 0) * factor[cell]
-        on_grid = below[stop] - below[start] if start < stop else 0.0
-        store_density(shares, cumulative, 2 * k, 2 * k - on_grid, first, dz, rows[i], out)
+            slopes[j] = votes[row, 3] * error[i] * per_dz
+        for j in range(k):
+            spans[0, j] = np.uint32(np.minimum(np.maximum(centers[j] - slopes[j], edges[0]), edges[size])) // LANES
+            spans[1, j] = np.uint32(np.minimum(np.maximum(centers[j] + slopes[j], edges[0]), edges[size])) // LANES
+            slopes[j] = np.float32(1) / slopes[j]
+        for j in range(k):
+            center, slope, block = splat(centers[j]), splat(slopes[j]), np.int64(spans[0, j])
+            steps[np.uint64(block)] += 1
+            _integrate(center, slope, edges, below, block * LANES)
+            while True:  # most votes need two blocks at most, so always taking two spares a branch
+                block += 1
+                _integrate(center, slope, edges, below, block * LANES)
+                if block >= spans[1, j]:
+                    break
+            steps[np.uint64(block + 1)] += 1
+        lift = 0
+        for block in range(blocks):
+            lift += steps[block]
+            store(below, block * LANES, subtract(load(below, block * LANES), splat(-lift)))
+        for cell in range(size):
+            shares[cell] = max(below[cell + 1] - below[cell], 0) * factor[cell]
+        store_density(shares, cumulative, 2 * k, 2 * k - (below[size] - below[0]), first, dz, rows[i], out)
+
+
+@helper
+def _integrate(center: object, slope: object, edges: np.ndarray, below: np.ndarray, at: int) -> None:
+    t = minimum(maximum(multiply(subtract(load(edges, at), center), slope), splat(-1)), splat(1))
+    store(below, at, multiply_add(t, multiply_add(multiply(t, t), splat(-0.5), splat(1.5)), load(below, at)))
 
 
 @kernel
