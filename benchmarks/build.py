@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
@@ -129,12 +130,15 @@ class Baseline:
         np.testing.assert_array_equal(weights["n_photometric"].to_numpy()[balls], counts)
         np.testing.assert_array_equal(weights["n_training"], self.n_training)
         sample = pa.Table.from_batches(chosen)
-        found = pzcatalog.open_catalog(output).select(ids=sample["id"].to_pylist())
-        order = np.argsort(found.table["id"].to_numpy())
-        np.testing.assert_array_equal(found.table["id"].to_numpy()[order], sample["id"])
+        catalog, wanted = pzcatalog.open_catalog(output), sample["id"].to_pylist()
+        with ThreadPoolExecutor() as pool:
+            halves = list(pool.map(lambda half: catalog.select(ids=wanted, ra_range=half), [(0, 180), (180, 360)]))
+        ids = np.concatenate([half.table["id"] for half in halves])
+        found = np.concatenate([half.pofz for half in halves])[np.argsort(ids)]
+        np.testing.assert_array_equal(np.sort(ids), sample["id"])
         expected = self.pofz(weights["weight"].to_numpy(), self.steps.observables(magnitudes_of(sample)))
-        np.testing.assert_allclose(found.pofz[order], np.nan_to_num(expected), atol=6e-5)
-        return float(np.abs(found.pofz[order] - np.nan_to_num(expected)).max())
+        np.testing.assert_allclose(found, np.nan_to_num(expected), atol=6e-5)
+        return float(np.abs(found - np.nan_to_num(expected)).max())
 
 
 def measure(options: argparse.Namespace, folder: Path) -> None:

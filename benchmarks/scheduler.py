@@ -7,9 +7,10 @@ from pathlib import Path
 
 import distributed
 import psutil
+import pyarrow.parquet as pq
 
 import pzcatalog
-from pzcatalog.mock.survey import write_mock
+from pzcatalog.mock.survey import mock_photometry, mock_training
 
 
 def main() -> None:
@@ -20,14 +21,18 @@ def main() -> None:
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         tempfile.TemporaryDirectory() as folder,
-        distributed.Client(n_workers=2, threads_per_worker=1, **loopback) as client,
+        distributed.Client(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **loopback
+        ) as client,
     ):
-        tables = {"training": Path(folder, "training.parquet"), "photometry": Path(folder, "photometry")}
-        write_mock(200 * options.chunks, Path(folder), seed=0, scale=0.01)
-        pzcatalog.build(**tables, output=Path(folder, "warm-up"), client=client, sample=0.01, log="quiet")
+        tables = {name: Path(folder, f"{name}.parquet") for name in ("training", "photometry")}
+        pq.write_table(mock_training(0.01), tables["training"])
+        pq.write_table(mock_photometry(500 * options.chunks), tables["photometry"], row_group_size=500)
+        warm_up = {"training": tables["training"], "photometry": tables["training"], "output": Path(folder, "warm-up")}
+        pzcatalog.build(**warm_up, client=client, log="quiet")
         scheduler, process = client.cluster.scheduler, psutil.Process()
         before, started, processor = scheduler.n_tasks, time.perf_counter(), time.process_time()
-        catalog = pzcatalog.build(**tables, output=Path(folder, "catalog"), client=client, chunk_rows=230, log="quiet")
+        catalog = pzcatalog.build(**tables, output=Path(folder, "catalog"), client=client, chunk_rows=560, log="quiet")
         tasks, processor = scheduler.n_tasks - before, time.process_time() - processor
         print(f"{tasks:,} tasks in {time.perf_counter() - started:.0f} s: {catalog.manifest['timings']}")
         print(

@@ -34,7 +34,7 @@ class Output:
 
 
 def summary_of(record: Record) -> Summary:
-    """Return the summary in the record of a slice or a part."""
+    """Return the summary in the record of a slice."""
     return {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
 
 
@@ -66,12 +66,14 @@ def estimate_part(work: Work, key: str, file: ChunkFile, shared: SharedPredictor
     ):
         for start in range(0, len(batch), step):
             writer.write_batch(batch[start : start + step])
-    return {"files": {f"{key}.arrow": part.checksum}, **results.summary(slice(None))}
+    summary = work.save(f"{key}.summary", results.summary(slice(None)))  # only the join needs it
+    return {"files": {f"{key}.arrow": part.checksum, summary.name: checksum(summary)}}
 
 
 def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record:
     """Write a crowded slice from its parts, a block at a time."""
-    summary = combined([summary_of(work.require(part)) for part in parts])
+    files = [name for part in parts for name in (f"{part}.npz", *work.require(part)["files"])]
+    summary = combined([work.require(f"{part}.summary") for part in parts])
 
     def blocks() -> Iterator[pa.RecordBatch]:
         for part in parts:
@@ -82,8 +84,8 @@ def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record
                 raise DamagedWorkError(part) from None
 
     record = _write_slice(work, key, output, blocks, summary)
-    for part in parts:
-        work.discard(f"{part}.*")
+    for name in files:  # by name: a search of the folder for each would be quadratic
+        (work.root / name).unlink(missing_ok=True)
     return record
 
 

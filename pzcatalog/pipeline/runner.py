@@ -1,5 +1,6 @@
 """Run a stage's jobs on the cluster, and outlast the faults that can be outlasted."""
 
+import operator
 import os
 import queue
 import threading
@@ -89,9 +90,10 @@ class Runner:
 
         def collect() -> None:
             try:
-                for rank, (number, job) in enumerate(jobs.items()):
-                    task = partial(job.perform, self.work, __version__)
-                    futures[client.submit(task, key=f"{stage}-{uuid.uuid4().hex}", priority=-rank, pure=False)] = number
+                # Dask starts them in this order. It would search a bare job for futures, but not a partial.
+                tasks = [partial(job.perform, self.work, __version__) for job in jobs.values()]
+                keys = [f"{stage}-{uuid.uuid4().hex}" for _ in tasks]
+                futures.update(zip(client.map(operator.call, tasks, key=keys, pure=False), jobs, strict=True))
                 for future, outcome in as_completed(
                     list(futures), loop=client.loop, with_results=True, raise_errors=False
                 ):
