@@ -21,11 +21,14 @@ def main() -> None:
         for label, weight, color in (("training set", None, ORANGE), ("weighted", estimator.weights, BLUE)):
             left.stairs(weighted_nz(training["redshift"], weight, edges), edges, color=color, lw=1.4, label=label)
         left.set(xlabel="redshift", ylabel="density", title=f"N(z) of {len(photometry):,} SDSS galaxies", xlim=(0, 1))
-        rows = [(photometry["r"] - r).abs().idxmin() for r in (17, 19.5, 21)]
-        for row, pofz, color in zip(rows, estimator.predict(photometry.loc[rows]).pofz, PALETTE[2:], strict=False):
-            right.plot(estimator.grid, pofz, color=color, label=f"r = {photometry['r'][row]:.1f}")
+        estimates = estimator.predict(photometry)
+        errors = (truth["redshift"] - estimates.z_phot).abs()
+        for r, color in zip((17, 19.5, 21), PALETTE[2:], strict=False):
+            alike = errors[(photometry["r"] - r).abs() < 0.05].sort_values()
+            row = alike.index[len(alike) // 2]  # the median error at this magnitude
+            right.plot(estimator.grid, estimates.pofz[row], color=color, label=f"r = {photometry['r'][row]:.1f}")
             right.axvline(truth["redshift"][row], color=color, linestyle=":")
-        right.set(xlabel="redshift", title="Three p(z), and their true redshifts", xlim=(0, 1), ylim=(0, None))
+        right.set(xlabel="redshift", title="Three typical p(z), and their true redshifts", xlim=(0, 1), ylim=(0, None))
         left.legend()
         right.legend()
     save(figure, Path(__file__).with_name("sdss.png"))
