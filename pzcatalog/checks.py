@@ -50,7 +50,7 @@ def _with_columns_matched(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_arrays(given: dict[str, Any]) -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for names in _SAME_ROWS:
         group = {name: _as_array(name, given[name]) for name in names.split() if name in given}
         if len({len(array) for array in group.values()}) > 1:

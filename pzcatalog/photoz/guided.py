@@ -164,9 +164,9 @@ def count_votes(
                     break
             steps[np.uint64(block + 1)] += 1
         lift = 0
-        for block in range(blocks):
-            lift += steps[block]
-            store(below, block * LANES, subtract(load(below, block * LANES), splat(-lift)))
+        for at in range(0, len(below), LANES):
+            lift += steps[at // LANES]
+            store(below, at, subtract(load(below, at), splat(-lift)))
         for cell in range(size):
             shares[cell] = max(below[cell + 1] - below[cell], 0) * factor[cell]
         store_density(shares, cumulative, 2 * k, 2 * k - (below[size] - below[0]), first, dz, rows[i], out)
