@@ -17,7 +17,7 @@ from pzcatalog.redshift.pofz import empty_estimates
 
 FEWEST_GALAXIES = 100
 _FOLDS = 6
-_MOST_ROWS = 100_000  # that a network is trained on
+_MOST_ROWS = 100_000  # that train the networks and vote; more, crowded where few galaxies lie, only slow the search
 _TUNING_ROWS = 12_000
 _MOST_LEAN = 0.35  # more would trade the PIT for the mean
 _TAIL_WIDENING, _COMPANY = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
@@ -47,7 +47,7 @@ def fit_guide(
     spread = _fit_spread(np.column_stack([features, fair]), np.abs(target - out_of_fold), rows, seed)
     placed = place(center, spread, features, fair)
     residual = ((redshift - placed.redshift) / placed.error).astype(np.float32)
-    width = _vote_widths(placed, residual, redshift, fold)
+    width = _vote_widths(placed, residual, redshift, fold, rows)
     return Guide(center, spread, fair, residual, width, _tune(placed, residual, width, redshift, weight, fold, seed))
 
 
@@ -78,21 +78,23 @@ def _fit_spread(inputs: np.ndarray, miss: np.ndarray, rows: np.ndarray, seed: in
     return train_networks(inputs, target, [rows] * 3, recipe, seed)
 
 
-def _nearest_in_other_folds(points: np.ndarray, rows: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    most = min(max(_NEIGHBORS), len(fold) - int(np.bincount(fold).max()))
+def _nearest_in_other_folds(points: np.ndarray, rows: np.ndarray, fold: np.ndarray, voters: np.ndarray) -> np.ndarray:
+    most = min(max(_NEIGHBORS), len(voters) - int(np.bincount(fold[voters]).max()))
     nearest = np.empty((len(rows), most), np.int32)
     for f in range(_FOLDS):
-        others, held = np.flatnonzero(fold != f), fold[rows] == f
+        others, held = voters[fold[voters] != f], fold[rows] == f
         nearest[held] = others[TiledIndex(points[others]).nearest(points[rows[held]], most)]
     return nearest
 
 
-def _vote_widths(placed: Placement, residual: np.ndarray, redshift: np.ndarray, fold: np.ndarray) -> np.ndarray:
+def _vote_widths(
+    placed: Placement, residual: np.ndarray, redshift: np.ndarray, fold: np.ndarray, voters: np.ndarray
+) -> np.ndarray:
     """Spread the lonely votes of the tails, but not those that others near them make into a second peak."""
-    widening, far = _TAIL_WIDENING * np.abs(residual), np.flatnonzero(np.abs(residual) > 4)
-    gaps = np.abs(redshift[_nearest_in_other_folds(placed.points, far, fold)] - redshift[far, None])
+    widening, far = _TAIL_WIDENING * np.abs(residual), voters[np.abs(residual[voters]) > 4]
+    gaps = np.abs(redshift[_nearest_in_other_folds(placed.points, far, fold, voters)] - redshift[far, None])
     widening[far] = np.minimum(widening[far], np.sort(gaps, axis=1)[:, _COMPANY] / placed.error[far])
-    return 1 + widening
+    return np.where(np.isin(np.arange(len(fold)), voters), 1 + widening, 0)
 
 
 def _tune(
@@ -106,7 +108,7 @@ def _tune(
 ) -> np.ndarray:
     """Choose the neighbours and bandwidth by CDE loss, the stretch by the PIT, and the lean by the mean."""
     rows, row_weight = weighted_draw(weight, _TUNING_ROWS, seed)
-    nearest = _nearest_in_other_folds(placed.points, rows, fold)
+    nearest = _nearest_in_other_folds(placed.points, rows, fold, np.flatnonzero(width))
     top = float(np.quantile(redshift, 0.999)) + 0.1
     grid, truth = Grid(0, top, int(np.clip(top / 0.005, 100, 500))), redshift[rows]
 

@@ -43,7 +43,7 @@ class Guide(NamedTuple):
     spread: Network  # gives log(s / (1 + f)), from the same inputs and log(1 + f)
     log_redshift: np.ndarray  # log(1 + f)
     residual: np.ndarray  # u
-    width: np.ndarray  # of its vote, in bandwidths
+    width: np.ndarray  # of its vote, in bandwidths; 0 if it has none
     tuning: np.ndarray  # a Tuning
 
 
@@ -83,10 +83,10 @@ class GuidedEstimator:
         self.guide, self.space, self.grid = guide, space, grid
         self._factor = np.ones(grid.size) if factor is None else factor
         tuning = Tuning(*guide.tuning)
-        self.k, self._ballots = int(tuning.neighbors), ballots(redshift, guide.residual, guide.width, tuning)
-        self.index = new_index(
-            self.place(space.magnitudes, guide.log_redshift).points, space.metric.search, space.metric.seed, self.k
-        )
+        voters, self.k = np.flatnonzero(guide.width), int(tuning.neighbors)
+        self._ballots = ballots(redshift, guide.residual, guide.width, tuning)[voters]
+        points = self.place(space.magnitudes[voters], guide.log_redshift[voters]).points
+        self.index = new_index(points, space.metric.search, space.metric.seed, self.k)
 
     def place(self, magnitudes: np.ndarray, log_redshift: np.ndarray | None = None) -> Placement:
         """Place galaxies that have every band."""

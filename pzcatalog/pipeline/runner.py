@@ -21,6 +21,7 @@ from pzcatalog.tables.rows import NeedsTextError
 from pzcatalog.version import __version__
 
 _ATTEMPTS = 3
+_JOBS_A_MESSAGE = 16  # many more would make Dask warn of a large graph
 _SECONDS_BETWEEN_CHECKS = 1.0
 _SCHEDULER_PATIENCE = 30.0
 
@@ -90,10 +91,14 @@ class Runner:
 
         def collect() -> None:
             try:
-                # Dask starts them in this order. It would search a bare job for futures, but not a partial.
-                tasks = [partial(job.perform, self.work, __version__) for job in jobs.values()]
-                keys = [f"{stage}-{uuid.uuid4().hex}" for _ in tasks]
-                futures.update(zip(client.map(operator.call, tasks, key=keys, pure=False), jobs, strict=True))
+                order = list(jobs)
+                for start in range(0, len(order), _JOBS_A_MESSAGE):
+                    batch = order[start : start + _JOBS_A_MESSAGE]
+                    # Dask would search a bare job for futures, but not a partial.
+                    tasks = [partial(jobs[number].perform, self.work, __version__) for number in batch]
+                    keys = [f"{stage}-{uuid.uuid4().hex}" for _ in batch]
+                    sent = client.map(operator.call, tasks, key=keys, priority=-start, pure=False)
+                    futures.update(zip(sent, batch, strict=True))
                 for future, outcome in as_completed(
                     list(futures), loop=client.loop, with_results=True, raise_errors=False
                 ):

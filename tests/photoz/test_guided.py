@@ -74,6 +74,15 @@ class TestOnASurveyWithTwoPeaks:
         assert np.isfinite(found.pofz).all() and (found.flags & 1).all()
 
 
+def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
+    monkeypatch.setattr("pzcatalog.photoz.guide_fitting._MOST_ROWS", 400)
+    photometry = survey(1500, 2)
+    estimator = pzcatalog.Estimator(estimator="guided").fit(survey(1200, 1), photometry=photometry)
+    scores = score(estimator.predict(photometry).pofz, GRID, photometry["redshift"])
+    assert len(estimator._predictor.estimator.index.points) == 400
+    assert scores["nmad"] < 0.03 and scores["coverage_68"] == pytest.approx(0.68, abs=0.1)
+
+
 def test_too_few_galaxies_are_refused():
     with pytest.raises(pzcatalog.InputError, match="100 distinct training galaxies, and there are 60"):
         pzcatalog.Estimator(estimator="guided", neighbors=5).fit(pd.concat([survey(60, 1)] * 3))
