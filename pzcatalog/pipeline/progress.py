@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -91,7 +91,8 @@ class Progress(logging.Handler):
             TaskProgressColumn(),
             TextColumn("{task.fields[text]}"),
         )
-        with Bars(*columns, console=self._console, disable=self.mode != "auto", refresh_per_second=4) as bars:
+        bars = Bars(*columns, console=self._console, disable=self.mode != "auto", refresh_per_second=4)
+        with nullcontext() if bars.disable else bars:  # older rich ends even disabled bars with a blank line
             bar = bars.add_task(name, total=total or None, text="")
 
             def report(event: str, rows: int = 0) -> None:
