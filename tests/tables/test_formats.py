@@ -126,6 +126,13 @@ def test_a_truncated_file_is_refused_by_name(name, tmp_path, read):
         read(path)
 
 
+def test_a_parquet_file_that_was_rewritten_is_not_read_by_its_old_footer(tmp_path, read):
+    GALAXIES[:100].to_parquet(path := tmp_path / "a.parquet", row_group_size=1)
+    assert read(path).read == 100
+    GALAXIES.to_parquet(path, row_group_size=2)
+    assert_is_the_survey(read(path))
+
+
 def test_a_probwts_table_gives_redshift_and_magnitudes(tmp_path, read):
     GALAXIES.assign(weight=1.0)[["redshift", "id", "weight", *BANDS]].to_csv(
         tmp_path / "train.dat", sep=" ", header=False, index=False

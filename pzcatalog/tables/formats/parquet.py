@@ -1,7 +1,9 @@
 """Parquet files, read a few pages at a time."""
 
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import groupby
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,6 +13,10 @@ from pzcatalog.errors import InputError
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name
 from pzcatalog.tables.paths import is_url, open_stored
 
+_MANY_GROUPS = 50
+# A footer grows with its file, so parsing it for each piece would be quadratic.
+_last_footer: dict[str, pq.FileMetaData] = {}
+
 
 class ParquetFile(TableFile):
     """Pieces are runs of row groups."""
@@ -18,10 +24,11 @@ class ParquetFile(TableFile):
     kind = "Parquet"
 
     def __init__(self, path: str) -> None:
-        self.path = path
+        self.path, self._opening = path, uuid.uuid4().hex
         with self._open() as file:
             schema, self.rows = file.schema_arrow, file.metadata.num_rows
-            self._groups = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+            sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
+            self._groups = [(size, len(list(same))) for size, same in groupby(sizes)]  # short, as every task carries it
             self._shapes = {field.name: _cell_shape(file, field) for field in schema}
         if len(self._shapes) < len(schema):
             raise InputError(f"{path} has two columns of the same name. Rename one.")
@@ -30,7 +37,7 @@ class ParquetFile(TableFile):
 
     def pieces(self, rows: int) -> list[Piece]:
         pieces: list[Piece] = []
-        for group, size in enumerate(self._groups):
+        for group, size in enumerate(size for size, count in self._groups for _ in range(count)):
             if pieces and pieces[-1].rows + size <= rows:
                 pieces[-1] = Piece(pieces[-1].start, group + 1, pieces[-1].rows + size)
             else:
@@ -54,9 +61,18 @@ class ParquetFile(TableFile):
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
-        # Without a buffer size, Arrow reads a whole row group at once, however large.
         with open_stored(self.path) if is_url(self.path) else pa.OSFile(self.path) as stream:
-            yield pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
+            file = pq.ParquetFile(
+                stream,
+                metadata=_last_footer.get(self._opening),
+                buffer_size=1 << 20,  # without it, Arrow reads a whole row group at once, however large
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            if file.num_row_groups >= _MANY_GROUPS:
+                _last_footer.clear()
+                _last_footer[self._opening] = file.metadata
+            yield file
 
 
 def _cell_shape(file: pq.ParquetFile, field: pa.Field) -> tuple[int, ...]:
