@@ -1,6 +1,7 @@
 """Find ids that repeat, without holding them all in one place."""
 
 import logging
+import math
 
 import numpy as np
 
@@ -10,16 +11,21 @@ from pzcatalog.pipeline.runs import open_run
 from pzcatalog.pipeline.work import Broadcast, DamagedWorkError, Record, Work, work_key
 from pzcatalog.tables.hashing import hash_column
 
-_IDS_A_JOB = 8_000_000
+# Each job opens every run. So beyond a few dozen jobs, they grow instead, as far as a task's memory allows.
+_FEW_JOBS, _CHUNKS_A_JOB, _MOST_CHUNKS_A_JOB = 32, 8, 48
 _EXAMPLES = 3
 _log = logging.getLogger(__name__)
 
 
 def report_repeated_ids(runner: Runner, done: Partition) -> int:
     """Warn of ids that repeat. Return how many rows repeat another's id."""
-    shares = -(-done.counts.used // _IDS_A_JOB)
+    chunks = done.counts.used / done.reading.chunk_rows
+    shares = math.ceil(max(min(chunks / _CHUNKS_A_JOB, _FEW_JOBS), chunks / _MOST_CHUNKS_A_JOB))
     rows, runs = done.counts.used // shares, runner.work.broadcast("names", {"names": done.runs})
-    jobs = [Job(work_key("ids", done.key, share), rows, find_repeats, (runs, share, shares)) for share in range(shares)]
+    jobs = [
+        Job(work_key("ids", done.key, share, shares), rows, find_repeats, (runs, share, shares))
+        for share in range(shares)
+    ]
     records = runner.run("ids", jobs)
     if repeats := sum(record["repeats"] for record in records):
         examples = next(record["examples"] for record in records if record["repeats"])
