@@ -9,7 +9,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from pzcatalog.errors import InputError, import_extra
-from pzcatalog.settings import Settings
+from pzcatalog.settings import Settings, flag
 
 _SYSTEMS = {
     "slurm": ("SLURMCluster", "sbatch"),
@@ -28,11 +28,13 @@ def batch_cluster(settings: Settings, security: Any, scratch: Path) -> Any:
     jobqueue = import_extra("dask_jobqueue", "cluster")
     if not shutil.which(submit):
         raise InputError(f"--cluster {settings.cluster} needs {submit}, which is not on the PATH. Run on a login node.")
-    if shlex.quote(str(scratch)) != str(scratch):
-        raise InputError(
-            f"{scratch.parent} has a space or another character that a job script would misread. "
-            "Give --output a path of letters, digits and - _ . alone."
-        )
+    in_script = {"output": scratch} | settings.model_dump(include={"tls_ca_file", "tls_cert", "tls_key"})
+    for name, path in in_script.items():
+        if path and shlex.quote(absolute := str(path.absolute())) != absolute:  # dask-jobqueue quotes nothing
+            raise InputError(
+                f"{absolute} has a space or another character that a job script would misread. "
+                f"Give {flag(name)} a path of letters, digits and - _ . alone."
+            )
     try:
         cluster = getattr(jobqueue, class_name)(**job_options(settings, scratch), security=security)
     except (TypeError, ValueError, RuntimeError) as error:

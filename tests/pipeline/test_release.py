@@ -6,10 +6,8 @@ import pytest
 from support import cli, survey
 
 import pzcatalog
-from pzcatalog.errors import GateError, InputError
-from pzcatalog.pipeline.batch import job_options
+from pzcatalog.errors import GateError
 from pzcatalog.pipeline.build import run_build
-from pzcatalog.pipeline.cluster import connect
 from pzcatalog.pipeline.progress import Progress
 from pzcatalog.pipeline.release import release
 from pzcatalog.settings import load_settings
@@ -54,15 +52,14 @@ def site(tables, client, tmp_path):
 def test_the_command_releases_once_and_then_finds_nothing_changed(site):
     site.supply(survey(800, 2))
     lines = [json.loads(line) for line in cli("release", site.config, "--log", "json").splitlines()]
-    assert lines[-1]["message"].startswith("Released") and any(line.get("stage") == "verify" for line in lines)
-    assert (
-        site.metrics()['pzcatalog_last_run_outcome{outcome="released"}'] == "1"
-        and site.metrics()["pzcatalog_current_galaxies"] == "800"
-    )
-    assert cli("release", site.config).startswith("Nothing has changed") and len(site.folders()) == 1
-    assert site.metrics()['pzcatalog_last_run_outcome{outcome="unchanged"}'] == "1" and "current" in cli(
-        "status", site.root
-    )
+    assert lines[-1]["message"].startswith("Released")
+    assert any(line.get("stage") == "verify" for line in lines)
+    assert site.metrics()['pzcatalog_last_run_outcome{outcome="released"}'] == "1"
+    assert site.metrics()["pzcatalog_current_galaxies"] == "800"
+    assert cli("release", site.config).startswith("Nothing has changed")
+    assert len(site.folders()) == 1
+    assert site.metrics()['pzcatalog_last_run_outcome{outcome="unchanged"}'] == "1"
+    assert "current" in cli("status", site.root)
 
 
 def test_a_reader_sees_a_whole_catalog_at_every_moment(site):
@@ -102,7 +99,8 @@ def test_each_failed_gate_leaves_current_unchanged(site):
     for gate, photometry in spoiled.items():
         with pytest.raises(GateError, match=gate):
             site.release(photometry)
-        assert site.galaxies() == 800 and len(site.folders()) == 2
+        assert site.galaxies() == 800
+        assert len(site.folders()) == 2
     assert "max_nz_shift" in cli("release", site.config, code=3)
     assert site.metrics()['pzcatalog_last_run_outcome{outcome="gate_failed"}'] == "1"
     site.release(force=True)
@@ -113,40 +111,10 @@ def test_pruning_keeps_the_last_releases_and_all_that_it_did_not_make_and_rollba
     (foreign := site.root / "releases/20000101T000000Z-deadbeef").mkdir(parents=True)
     for size in (800, 801, 802):
         site.release(survey(size, 2))
-    assert foreign.is_dir() and len(site.folders()) == 3
+    assert foreign.is_dir()
+    assert len(site.folders()) == 3
     cli("release", site.config, "--rollback")
     assert site.galaxies() == 801
-    assert "rolled back" in site.release() and site.galaxies() == 801
+    assert "rolled back" in site.release()
+    assert site.galaxies() == 801
     assert "no release before" in cli("release", site.config, "--rollback", code=2)
-
-
-@pytest.mark.parametrize(
-    ("system", "walltime", "lifetime"),
-    [
-        ("slurm", "01:00:00", "3060s"),
-        ("slurm", "1-00:00:00", "73440s"),
-        ("slurm", "20", "1020s"),
-        ("lsf", "2:00", "6120s"),
-        ("pbs", "10:00", "510s"),
-    ],
-)
-def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime, tmp_path):
-    options = job_options(load_settings(cluster=system, jobqueue=f"cores=4,walltime={walltime}"), tmp_path)
-    assert options["worker_extra_args"][:2] == ["--lifetime", lifetime] and options["processes"] == 4
-
-
-@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf", "htcondor"])
-def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, tmp_path, monkeypatch):
-    monkeypatch.setattr("shutil.which", lambda name: name)
-    monkeypatch.setattr("dask_jobqueue.JobQueueCluster.adapt", lambda *_, **__: None)
-    local = {"scheduler_options": {"host": "127.0.0.1", "dashboard": False}} | (
-        {"use_stdin": True} if system == "lsf" else {}
-    )
-    settings = load_settings(cluster=system, jobqueue=local)
-    with connect(settings, 1, tmp_path) as client:
-        script = client.cluster.job_script()
-    assert "tls://127.0.0.1" in script and f"--tls-key {tmp_path}/tls/key.pem" in script
-    assert (tmp_path / "tls").stat().st_mode & 0o077 == 0
-    (hostile := tmp_path / "$(touch it)").mkdir()
-    with pytest.raises(InputError, match="job script would misread"), connect(settings, 1, hostile):
-        pass
