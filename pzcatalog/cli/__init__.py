@@ -1,5 +1,8 @@
 """The command line. Commands import what they need when they run, so that --help answers at once."""
 
+import atexit
+import gc
+
 import typer
 
 from pzcatalog.cli import analyzing, building, reading
@@ -33,4 +36,5 @@ def _common(
 
 def main() -> None:
     """Run the command line."""
+    atexit.register(gc.freeze)  # a last collection of all that was imported would take a second
     app(prog_name="pzcatalog")

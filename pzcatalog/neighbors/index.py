@@ -42,6 +42,7 @@ class Index(ABC):
     def __init__(self, points: np.ndarray) -> None:
         self.points = as_points(points)
         self.radii: dict[int, np.ndarray] = {}  # what ball_radii has found, by k
+        self._own_counts: dict[int, np.ndarray] = {}
         if not len(self.points):
             raise ValueError("there are no points to search")
 
@@ -86,6 +87,12 @@ class Index(ABC):
             radii[members] = farthest[owner.ravel()] * TIE
         self.radii[k] = radii
         return radii
+
+    def own_counts(self, k: int) -> np.ndarray:
+        """Return how many of the indexed points each ball holds, its centre included."""
+        if k not in self._own_counts:
+            self._own_counts[k] = self.scan(self.ball_radii(k), self.points).counts
+        return self._own_counts[k]
 
     @cached_property
     def _copies(self) -> np.ndarray:

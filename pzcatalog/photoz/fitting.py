@@ -62,14 +62,27 @@ def same_training(first: Training, second: Training) -> bool:
     return all(np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in zip(first, second, strict=True))
 
 
+def prepared_space(training: Training, method: Method, to_weigh: bool) -> Space:
+    """Index a training set, and do the searches in it that need no photometry."""
+    whole = Space(training.magnitudes, method.metric(training.bands))
+    whole.full.ball_radii(RECOVERY_NEIGHBORS)
+    if to_weigh and not method.prune:
+        training_counts(whole, method.weight_neighbors)
+    return whole
+
+
 def fit_model(
-    training: Training, method: Method, sample: Sample, earlier: Model | None = None, keep_weights: bool = False
+    training: Training,
+    method: Method,
+    sample: Sample,
+    earlier: Model | None = None,
+    keep_weights: bool = False,
+    whole: Space | None = None,
 ) -> Predictor:
     """Fit what the method needs and `earlier` lacks. With `keep_weights`, the sample never changes the model."""
     if earlier is not None and not same_training(earlier.training, training):
         earlier = None
-    with sample.stage("tree"):
-        whole = Space(training.magnitudes, method.metric(training.bands))
+    whole = whole or Space(training.magnitudes, method.metric(training.bands))
     matched = earlier if earlier and (keep_weights or _weights_hold(earlier, method, sample)) else None
     if matched:
         model = Model(method, training, matched.weights, matched.sample)

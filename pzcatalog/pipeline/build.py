@@ -1,7 +1,6 @@
 """One build, from settings to a committed catalog."""
 
 import logging
-import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,6 +13,7 @@ from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest
 from pzcatalog.catalog.slices import FOLDERS
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.pipeline.assembly import assemble
+from pzcatalog.pipeline.background import in_background
 from pzcatalog.pipeline.cluster import connect, default_workers, stop_if_reimported
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
@@ -50,7 +50,7 @@ def run_build(settings: Settings, progress: Progress, write_report: Reporter, cl
             else:
                 manifest = _make(output, settings, inputs, files, old, progress, write_report, client)
             progress.status_file = None
-            shutil.rmtree(output / WORK, ignore_errors=True)
+            Work(output / WORK).remove()
     return manifest
 
 
@@ -129,10 +129,12 @@ def _make(
                 if not remaining:
                     raise BuildError(f"Files in {work.root} keep being damaged ({error}). Check that disk.") from None
                 _log.info(f"A work file is damaged ({error}), and is being made again.")
-    if build_fingerprint(settings, fingerprint_inputs(settings, files)) != manifest.fingerprint:
-        work.discard("*-*")
-        raise BuildError("An input file changed while it was being read. Run the same command again.")
-    with progress.stage("report"):
-        write_report(staging, manifest)
+        closing = in_background(stack.pop_all().close)
+        stack.callback(closing.result)
+        if build_fingerprint(settings, fingerprint_inputs(settings, files)) != manifest.fingerprint:
+            work.discard("*-*")
+            raise BuildError("An input file changed while it was being read. Run the same command again.")
+        with progress.stage("report"):
+            write_report(staging, manifest)
     folder.commit(output, manifest, old)
     return manifest

@@ -5,9 +5,9 @@ import logging
 import multiprocessing
 import os
 import signal
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import wait
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
 from pzcatalog.errors import BuildError, InputError, import_extra
+from pzcatalog.pipeline.background import in_background
 from pzcatalog.pipeline.batch import batch_cluster
 from pzcatalog.settings import Settings
 
@@ -83,7 +84,6 @@ def _local_cluster(settings: Settings, is_small: bool, has_dashboard: bool) -> d
                 protocol="tcp://",
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:0",
-                worker_dashboard_address=f"{_LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": has_dashboard},
                 memory_limit=0,  # tasks bound their own memory, and hold nothing that Dask could spill
                 silence_logs=logging.CRITICAL,
@@ -135,15 +135,14 @@ def _security(settings: Settings, scratch: Path) -> distributed.Security | None:
             return None
         settings = settings.model_copy(update=_temporary_certificate(scratch))
     settings.require("tls_ca_file", "tls_cert")
-    for path in filter(None, (settings.tls_ca_file, settings.tls_cert, settings.tls_key)):
+    paths = {"tls_ca_file": settings.tls_ca_file}
+    for role in ("client", "scheduler", "worker"):
+        paths |= {f"tls_{role}_cert": settings.tls_cert, f"tls_{role}_key": settings.tls_key}
+    for path in filter(None, paths.values()):
         if not path.is_file():
             raise InputError(f"The TLS file {path} does not exist. Check the path.")
-    pair = {"cert": settings.tls_cert, "key": settings.tls_key}
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_{part}": str(path.absolute()) for role in roles for part, path in pair.items() if path}
-    return distributed.Security(
-        require_encryption=True, tls_ca_file=str(Path(str(settings.tls_ca_file)).absolute()), **files
-    )
+    files = {name: str(path.absolute()) for name, path in paths.items() if path}
+    return distributed.Security(require_encryption=True, **files)
 
 
 def _temporary_certificate(scratch: Path) -> dict[str, Path]:
@@ -172,14 +171,7 @@ def _quiet_dask() -> Iterator[None]:
 
 def _close(resource: Any) -> None:
     """A cluster that has died may never answer, so closing is given a limited time."""
-
-    def close() -> None:
-        with suppress(Exception):
-            resource.close()
-
-    closer = threading.Thread(target=close, daemon=True)
-    closer.start()
-    closer.join(_CONNECT_SECONDS)
+    wait([in_background(resource.close)], _CONNECT_SECONDS)
 
 
 @contextmanager

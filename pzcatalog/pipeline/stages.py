@@ -12,9 +12,10 @@ from pzcatalog.catalog.model_store import load_model
 from pzcatalog.catalog.slices import INDEX
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.fitting import fit_model
+from pzcatalog.photoz.fitting import fit_model, prepared_space
 from pzcatalog.photoz.model import Model
 from pzcatalog.pipeline import disk
+from pzcatalog.pipeline.background import in_background
 from pzcatalog.pipeline.chunks import ChunkFile, gather_chunks, plan_chunks
 from pzcatalog.pipeline.counting import ClusterSample, measure_recall
 from pzcatalog.pipeline.duplicates import report_repeated_ids
@@ -51,13 +52,16 @@ def compute(
     work, source, given = runner.work, inputs.photometry, inputs.training
     reading = _reading(settings, inputs)
     _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
+    indexing = in_background(prepared_space, given.training, given.method, not (given.model or old))
     done = partition(runner, source, digests, reading, settings.photometry_extension)
     chunks = plan_chunks(done)
     statistics: dict[str, float] = {"repeated_ids": report_repeated_ids(runner, done) if source.has("id") else 0}
 
     sample = ClusterSample(runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, chunks))
     earlier = given.model or _earlier_model(work.root.parent, old)
-    predictor = fit_model(given.training, given.method, sample, earlier, keep_weights=given.model is not None)
+    with runner.progress.stage("tree"):
+        whole = indexing.result()
+    predictor = fit_model(given.training, given.method, sample, earlier, given.model is not None, whole)
     with runner.progress.stage("broadcast"):
         shared = SharedPredictor.publish(work, predictor)
 

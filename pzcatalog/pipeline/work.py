@@ -5,10 +5,13 @@ old work, and a task may run twice, even at once, without harm.
 """
 
 import json
+import shutil
 import threading
 import zipfile
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -75,6 +78,12 @@ class Work:
         for path in self.root.glob(pattern):
             if path.name.partition(".")[0] not in keep:
                 path.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Remove the folder. Threads share the files, since freeing gigabytes takes seconds."""
+        with suppress(OSError), ThreadPoolExecutor() as pool:
+            pool.map(Path.unlink, self.root.glob("*-*"))
+        shutil.rmtree(self.root, ignore_errors=True)
 
     def broadcast(self, kind: str, record: Record) -> "Broadcast":
         """Publish something that many tasks need."""

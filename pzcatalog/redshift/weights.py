@@ -19,7 +19,7 @@ def photometric_counts(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarr
 
 def training_counts(space: Space, k: int) -> np.ndarray:
     """Return N_T, the other training galaxies in each training ball."""
-    return space.full.scan(space.full.ball_radii(k), space.full.points).counts - 1
+    return space.full.own_counts(k) - 1
 
 
 def weights_from_counts(n_photometric: np.ndarray, n_training: np.ndarray) -> np.ndarray:

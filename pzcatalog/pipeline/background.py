@@ -1,0 +1,22 @@
+"""Let the client get on with its own work while the cluster does its."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def in_background(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """Call a function in a thread. Unlike an executor's, that thread never holds up the exit of a failed run."""
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future
