@@ -10,6 +10,10 @@ from clusters import SLOW_JOBS, Build, Cluster, kill, wait_until
 from support import cli, differing_files, survey
 
 STAGES = ["partition", "chunk", "count", "estimate", "join"]
+# Each kill costs seconds of starting processes, so the quick tests kill in one stage, and the slow ones in all.
+in_stages = pytest.mark.parametrize(
+    "stages", [["estimate"], pytest.param(STAGES, marks=pytest.mark.slow)], ids=lambda stages: str(len(stages))
+)
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +23,8 @@ def job(build, tables, tmp_path_factory):
     photometry.assign(ra=photometry["ra"] / 20).to_parquet(folder / "photometry.parquet", row_group_size=500)
     build(folder / "undisturbed", photometry=folder / "photometry.parquet")
     flags = ["--training", tables.paths["training"], "--photometry", folder / "photometry.parquet", "--chunk-rows", 500]
-    return SimpleNamespace(flags=flags, expected=folder / "undisturbed")
+    settings = {"photometry": folder / "photometry.parquet", "chunk_rows": 500}
+    return SimpleNamespace(flags=flags, settings=settings, expected=folder / "undisturbed")
 
 
 @pytest.fixture
@@ -52,37 +57,41 @@ def test_a_worker_is_killed_in_each_stage_under_tls(job, certificate, tmp_path):
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-def test_all_workers_are_killed_and_replaced_in_each_stage(job, tmp_path):
+@in_stages
+def test_all_workers_are_killed_and_replaced(stages, job, tmp_path):
     with Cluster(tmp_path).start(1) as cluster:
         running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
-        for stage in STAGES:
+        for stage in stages:
             running.wait_for(stage)
             cluster.kill_workers()
-            assert not running.has(stage, "finished") and "is running" in cli("status", tmp_path / "out")
+            assert not running.has(stage, "finished")
+            assert "is running" in cli("status", tmp_path / "out")
             cluster.add_workers(1)
         running.finish()
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-def test_the_scheduler_is_killed_in_each_stage(job, tmp_path):
-    for stage in [*STAGES, None]:
+@in_stages
+def test_the_scheduler_is_killed(stages, job, build, tmp_path):
+    for stage in stages:
         with Cluster(tmp_path).start(1) as cluster:
             running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
-            if stage:
-                running.wait_for(stage)
-                kill(cluster.scheduler)
-            assert ("connection to the scheduler was lost" in running.finish(1)) if stage else running.finish()
+            running.wait_for(stage)
+            kill(cluster.scheduler)
+            assert "connection to the scheduler was lost" in running.finish(1)
+    build(tmp_path / "out", **job.settings)
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-def test_the_client_is_killed_in_each_stage_and_its_lock_does_not_block(job, tmp_path):
+@in_stages
+def test_the_client_is_killed_and_its_lock_does_not_block(stages, job, build, tmp_path):
     with Cluster(tmp_path).start(1) as cluster:
-        for stage in [*STAGES, "assemble"]:
+        for stage in [*stages, "assemble"]:
             running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
             running.wait_for(stage)
             kill(running.process)
             assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == []
-        Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file).finish()
+    build(tmp_path / "out", **job.settings)
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
@@ -95,17 +104,16 @@ def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, tmp_path):
             each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"
         }
         send(running.process.pid, number)
-        assert "run the same command again" in running.finish(128 + number) and listening == {"127.0.0.1"}
+        assert "run the same command again" in running.finish(128 + number)
+        assert listening == {"127.0.0.1"}
         wait_until(
             lambda family=family: not any(each.is_running() and each.status() != "zombie" for each in family), 20
         )
     running = Build(tmp_path / "out", *job.flags, "--workers", 2, "--performance-report", tmp_path / "dask.html")
     running.finish()
     assert any(line["message"].startswith("Dashboard: http://127.0.0.1") for line in running.events())
-    assert (
-        "Dask Performance Report" in (tmp_path / "dask.html").read_text()
-        and differing_files(tmp_path / "out", job.expected) == []
-    )
+    assert "Dask Performance Report" in (tmp_path / "dask.html").read_text()
+    assert differing_files(tmp_path / "out", job.expected) == []
 
 
 def test_unfit_clusters_are_refused_with_the_reason(job, tmp_path):
@@ -152,4 +160,5 @@ def test_a_script_without_a_main_guard_is_told_so(tables, tmp_path):
     }
     (tmp_path / "script.py").write_text(f"import pzcatalog\npzcatalog.build(**{settings})\n")
     result = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
-    assert result.returncode == 1 and 'if __name__ == "__main__"' in result.stderr.splitlines()[-1]
+    assert result.returncode == 1
+    assert 'if __name__ == "__main__"' in result.stderr.splitlines()[-1]
