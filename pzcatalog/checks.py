@@ -9,6 +9,7 @@ import numpy as np
 
 from pzcatalog.errors import InputError
 from pzcatalog.neighbors.index import LARGEST_COORDINATE
+from pzcatalog.tables.missing import MISSING_CODES
 
 _OBSERVABLES = ("training", "validation", "photometry")
 _LABELS = ("training_groups", "photometry_groups")
@@ -18,7 +19,6 @@ _SAME_ROWS = (
     "photometry true_redshift photometry_groups",
     "photometric_z_phot",
 )
-_MISSING_CODES = (99, -99, -999, -9999)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -62,12 +62,21 @@ def _as_arrays(given: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"The observables differ in number: the shapes are {tables[0].shape}, {tables[1].shape}.")
         if not 1 <= given.get("k", 1) <= len(tables[0]):
             raise InputError(f"k must lie between 1 and the {len(tables[0]):,} galaxies with redshifts.")
+    if "rows" in given:
+        arrays["rows"] = _as_row_numbers(given["rows"], len(arrays["training"]))
     for name in given.keys() & {"edges", "grid"}:
         arrays[name] = _as_array(name, given[name])
         steps = np.diff(arrays[name])
         if not len(steps) or steps[0] <= 0 or not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
             raise InputError(f"{name} must rise in even steps, as from numpy.linspace.")
     return arrays
+
+
+def _as_row_numbers(value: Any, size: int) -> np.ndarray:
+    rows = np.asarray(value)
+    if rows.ndim != 1 or rows.dtype.kind not in "iu" or not ((rows >= 0) & (rows < size)).all():
+        raise InputError(f"rows must list training rows by number, from 0 to {size - 1:,}.")
+    return rows
 
 
 def _as_array(name: str, value: Any) -> np.ndarray:
@@ -78,7 +87,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     if array.ndim != (axes := 2 if name in (*_OBSERVABLES, "pofz") else 1):
         raise InputError(f"{name} must be a {axes}-dimensional array, but its shape is {array.shape}.")
     if name in _OBSERVABLES:
-        unusable = ~(np.abs(array) <= LARGEST_COORDINATE) | np.isin(array, _MISSING_CODES)
+        unusable = ~(np.abs(array) <= LARGEST_COORDINATE) | np.isin(array, MISSING_CODES)
         if unusable.any():
             row, column = np.argwhere(unusable)[0]
             raise InputError(

@@ -50,7 +50,8 @@ def soak(folder, kills, seed):
                     running = None
                 elif victim == "the scheduler":
                     kill(cluster.scheduler)
-                    assert running.process.wait(120) in (0, 1) and running.events()
+                    assert running.process.wait(120) in (0, 1)
+                    assert running.events()
                     cluster.stop()
                     cluster.start(2)
                     running = None
@@ -59,7 +60,8 @@ def soak(folder, kills, seed):
                     cluster.add_workers(count)
                 if running is None:
                     check_final_names(output, expected)
-            assert contents_of(output) == expected and sorted(read_dat(output).index) == list(photometry["id"])
+            assert contents_of(output) == expected
+            assert sorted(read_dat(output).index) == list(photometry["id"])
     print(
         f"{tally.total()} kills over {builds} builds; each build ended with every row once, and the undisturbed bytes."
     )

@@ -89,7 +89,8 @@ def test_tables_in_memory_build_the_same_catalog_on_the_users_client(built, tabl
         catalog = pzcatalog.build(
             training=training, photometry=photometry, output=tmp_path / str(number), client=client, log="quiet"
         )
-        assert len(catalog) == 900 and read_dat(catalog.path).equals(read_dat(built))
+        assert len(catalog) == 900
+        assert read_dat(catalog.path).equals(read_dat(built))
     assert client.status == "running"
 
 
@@ -131,7 +132,8 @@ def test_the_estimator_keeps_a_row_for_every_row(tables):
     np.testing.assert_allclose(estimator.weights, (np.arange(400) != 3) / 399)
     masked = Table({band: MaskedColumn([20.0, 20, 20], mask=[False, band == "u", True]) for band in BANDS})
     found = estimator.predict(masked)
-    assert list(found.flags & 4) == [0, 4, 4] and list(found.pofz.any(axis=1)) == [True, True, False]
+    assert list(found.flags & 4) == [0, 4, 4]
+    assert list(found.pofz.any(axis=1)) == [True, True, False]
     assert estimator.predict(np.empty((0, 5))).pofz.shape == (0, 100)
 
 
@@ -153,6 +155,7 @@ def test_the_estimator_keeps_a_row_for_every_row(tables):
         (lambda table: analysis.weights(table[BANDS], table[BANDS].assign(g=-9999)), "-9999 in row 0, column 1"),
         (lambda table: analysis.recoverable(table[BANDS], np.ma.masked_all((2, 5))), "nan in row 0"),
         (lambda table: analysis.bootstrap_nz(table[BANDS][:50], table["redshift"], table[BANDS], [0, 1]), "has 400"),
+        (lambda table: analysis.local_redshifts(*[table[BANDS], table["redshift"]] * 2, [400]), "from 0 to 399"),
         (lambda table: analysis.weighted_nz(table["redshift"], None, [0, 0.1, 1]), "even steps"),
     ],
 )
@@ -165,7 +168,8 @@ def test_mistakes_in_python_raise_input_errors(mistake, message, tables):
 def test_a_catalog_and_model_of_format_1_still_open_and_give_their_pofz(name, build, tmp_path):
     shutil.unpack_archive(ROOT / "tests/format-1.tar.xz", tmp_path, filter="data")
     stored, photometry = tmp_path / name, tmp_path / "photometry.parquet"
-    assert pzcatalog.verify(stored) == [] and "Wrote" in cli("report", stored)
+    assert pzcatalog.verify(stored) == []
+    assert "Wrote" in cli("report", stored)
     build(tmp_path / "again", training=None, photometry=photometry, model=stored, carry="type")
     again = pzcatalog.open_catalog(tmp_path / "again").select()
     assert sorted(again.table["id"]) == list(pd.read_parquet(photometry)["id"])

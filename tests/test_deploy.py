@@ -64,14 +64,14 @@ def test_every_pod_fits_the_crds_pod_schema_and_is_not_root(daskjob_schema):
 
 def test_the_example_settings_load(tmp_path):
     (tmp_path / "build.toml").write_text(manifests("shared.yaml")[1]["data"]["build.toml"])
-    assert load_settings(tmp_path / "build.toml").log == "json" and load_settings(DEPLOY / "slurm/build.toml").tls
+    assert load_settings(tmp_path / "build.toml").log == "json"
+    assert load_settings(DEPLOY / "slurm/build.toml").tls
 
 
 def test_compose_publishes_no_port():
     compose = yaml.safe_load((DEPLOY / "docker/compose.yaml").read_text())
-    assert compose["networks"]["cluster"]["internal"] and not any(
-        "ports" in service for service in compose["services"].values()
-    )
+    assert compose["networks"]["cluster"]["internal"]
+    assert not any("ports" in service for service in compose["services"].values())
 
 
 def test_systemd_accepts_the_units(tmp_path):
@@ -82,7 +82,8 @@ def test_systemd_accepts_the_units(tmp_path):
             unit.read_text().replace("/opt/pzcatalog/bin", str(Path(sys.executable).parent))
         )
     result = subprocess.run(["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True)
-    assert result.returncode == 0 and not re.search(r"pzcatalog\.(service|timer)", result.stderr), result.stderr
+    assert result.returncode == 0, result.stderr
+    assert not re.search(r"pzcatalog\.(service|timer)", result.stderr)
 
 
 def test_the_pins_satisfy_the_package():

@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from pzcatalog.catalog.files import sync, write_text
-from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest, write_manifest
+from pzcatalog.catalog.manifest import HISTORY, MANIFEST, WORK, Manifest, read_manifest, write_manifest
 from pzcatalog.errors import DISK_FULL, RESUME, BuildError, InputError
 
 LOCK = ".pzcatalog-lock"
@@ -75,7 +75,7 @@ def check_ours(folder: Path) -> None:
     with suppress(BuildError, InputError):
         read_manifest(folder)
         return
-    if "releases.json" in others:
+    if HISTORY in others:
         raise InputError(f"{folder} holds releases. Use `pzcatalog release`, or give --output a new or empty folder.")
     raise InputError(f"{folder} holds something else ({', '.join(others[:3])}). Give --output a new or empty folder.")
 

@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError, field_validator
+from pydantic import BaseModel, field_validator
 
 from pzcatalog.catalog.files import write_text
 from pzcatalog.catalog.formats.blocks import Contents
@@ -16,6 +16,7 @@ from pzcatalog.redshift.grid import Grid
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 WORK = ".pzcatalog-work"
+HISTORY, CURRENT = "releases.json", "current"  # what marks a folder of releases
 
 
 class FileEntry(BaseModel):
@@ -119,9 +120,7 @@ def read_manifest(folder: Path) -> Manifest:
         if (folder / WORK).is_dir():
             raise BuildError(f"The build in {folder} is not finished. Wait for it, or run the same command again.")
         hint = (
-            f"{folder / 'current'} is its current release"
-            if (folder / "current").is_dir()
-            else "Give a build's --output"
+            f"{folder / CURRENT} is its current release" if (folder / CURRENT).is_dir() else "Give a build's --output"
         )
         raise InputError(f"{folder} is not a catalog: it has no {MANIFEST}. {hint}.")
     try:
@@ -130,5 +129,5 @@ def read_manifest(folder: Path) -> Manifest:
         return Manifest(**stored)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, ValidationError):
+    except (ValueError, KeyError, TypeError):
         raise BuildError(f"{path} is damaged, or is not pzcatalog's. Build again with --overwrite.") from None

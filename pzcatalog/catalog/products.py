@@ -34,8 +34,8 @@ def write_weights(folder: Path, model: Model) -> None:
         pq.write_table(table, file, use_dictionary=["survey"])
 
 
-def write_nz(folder: Path, model: Model, summed: np.ndarray) -> None:
-    """Write N(z) on the grid's cells."""
+def write_nz(folder: Path, model: Model, summed: np.ndarray, is_borrowed: bool) -> None:
+    """Write N(z) on the grid's cells. A borrowed model has the weights of another catalog."""
     grid, redshift = model.method.grid, model.training.redshift
     columns = {
         "z_low": grid.edges[:-1],
@@ -44,7 +44,10 @@ def write_nz(folder: Path, model: Model, summed: np.ndarray) -> None:
         "summed_pofz": as_density(summed, grid.dz),
         "unweighted": weighted_nz(redshift, None, grid.edges),
     }
-    write_ecsv(folder / NZ, columns, {"normalisation": "densities: each column sums to 1 / (z_high - z_low)"})
+    meta = {"normalisation": "densities: each column sums to 1 / (z_high - z_low)"}
+    if is_borrowed:
+        meta["weighted"] = "that of the catalog which --model was fitted to; summed_pofz is this catalog's"
+    write_ecsv(folder / NZ, columns, meta)
 
 
 def write_rejected(folder: Path, batches: Iterable[pa.RecordBatch]) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from joblib import cpu_count
 
 from pzcatalog.catalog.files import checksum, uncache
 from pzcatalog.catalog.formats import module_for
 from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.catalog.slices import FOLDERS
-from pzcatalog.neighbors.jit import available_cores
 from pzcatalog.redshift.flags import OFF_GRID
 
 _TEXT_ROUNDING = 5e-5
@@ -36,7 +36,7 @@ def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], Non
         return [f"{path}: {problem}" for problem in problems]
 
     problems = [f"{path}: is not in the manifest" for path in (*slices, *_TABLES) if path not in manifest.files]
-    with ThreadPoolExecutor(available_cores()) as pool:
+    with ThreadPoolExecutor(cpu_count()) as pool:
         try:
             problems += [problem for found in pool.map(check, manifest.files) for problem in found]
         finally:

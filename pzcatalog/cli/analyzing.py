@@ -10,21 +10,8 @@ from pzcatalog.cli.command import aligned, command, numbers, show
 from pzcatalog.pipeline.progress import Progress
 from pzcatalog.settings import INPUT, Settings, setting_names
 
-_TABLE_FLAGS = (
-    *setting_names(INPUT),
-    *(
-        "observables",
-        "reference_band",
-        "neighbors",
-        "weight_neighbors",
-        "grid",
-        "seed",
-        "ra_range",
-        "sample",
-        "output",
-        "log",
-    ),
-)
+_METHOD_FLAGS = ("observables", "reference_band", "neighbors", "weight_neighbors", "grid", "seed")
+_TABLE_FLAGS = (*setting_names(INPUT), *_METHOD_FLAGS, "ra_range", "sample", "output", "log")
 _SCORES = {
     "cde_loss": ("CDE loss", ".2f"),
     "pit_ks": ("PIT KS", ".3f"),
@@ -133,9 +120,8 @@ def validate(
         rows = [(f"{each['from']:.1f} to {each['to']:.1f}", *_scores(each)) for each in candidate["by_magnitude"]]
         lines += ["", candidate["flags"], *aligned([(results["reference_band"], *header), *rows])]
     lines += ["", f"Recommended, by CDE loss: {results['recommended']}"]
-    lines += [f"With the paper's method: {results['best_weights']}"] * (
-        results["best_weights"] != results["recommended"]
-    )
+    if results["best_weights"] != results["recommended"]:
+        lines.append(f"With the paper's method: {results['best_weights']}")
     lines.append(f"The scores are in {catalog / 'report.html'}." if catalog else _where(settings))
     show(progress, lines, recommended=results["recommended"])
 

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from joblib import cpu_count
 
 from pzcatalog.errors import InputError
 from pzcatalog.mock.footprint import draw_positions
 from pzcatalog.mock.population import BANDS, FAINT_LIMIT, Galaxies, detected, draw_galaxies, observe
-from pzcatalog.neighbors.jit import available_cores
 
 PAPER_GALAXIES = 769_582
 _FILE_ROWS = 1_000_000
 _FIRST_ID = 2**60  # above 2^53, so that any trip through a float shows
+_ROW_BYTES = 60
 _BATCH = 200_000
 _MARK = {b"pzcatalog": b"mock"}
 
@@ -108,11 +109,9 @@ def write_mock(
     for path in [*folder.glob("*"), *output.glob("training.parquet")]:
         if not _is_mock(path):
             raise InputError(f"{path} is not part of a mock, and would be lost. Choose another --output.")
-    if (
-        shutil.disk_usage(next(path for path in (output, *output.absolute().parents) if path.exists())).free
-        < 60 * galaxies
-    ):
-        raise InputError(f"{galaxies:,} galaxies need {60 * galaxies / 1e9:,.1f} GB. Free some disk, or make fewer.")
+    nearest_folder = next(path for path in (output, *output.absolute().parents) if path.exists())
+    if shutil.disk_usage(nearest_folder).free < (needed := _ROW_BYTES * galaxies):
+        raise InputError(f"{galaxies:,} galaxies need {needed / 1e9:,.1f} GB. Free some disk, or make fewer.")
     (output / "training.parquet").unlink(missing_ok=True)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
@@ -122,7 +121,7 @@ def write_mock(
         _write(table, folder / f"part-{part:05d}.parquet")
         return len(table)
 
-    with ThreadPoolExecutor(min(available_cores(), 16)) as pool:
+    with ThreadPoolExecutor(min(cpu_count(), 16)) as pool:
         for rows in pool.map(write_part, parts):
             advance(rows)
     _write(mock_training(training_scale(galaxies) if scale is None else scale, seed), output / "training.parquet")

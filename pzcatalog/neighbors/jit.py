@@ -1,15 +1,9 @@
 """How every kernel in the package is compiled."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
 import numba
-
-
-def available_cores() -> int:
-    """Return how many threads can usefully run kernels at once."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -101,9 +101,7 @@ class Trial(NamedTuple):
                 **candidate._asdict(),
                 "flags": candidate.flags,
                 "scores": pooled_scores(galaxies, weight),
-                "pit": np.histogram(galaxies["pit"].clip(0, 1), _PIT_BINS, (0, 1), weights=weight, density=True)[
-                    0
-                ].tolist(),
+                "pit": _pit_histogram(galaxies["pit"], weight),
                 "by_magnitude": [
                     {
                         "from": edges[n],
@@ -128,3 +126,7 @@ class Trial(NamedTuple):
             "best_weights": best_weights,
             "highlighted": list(dict.fromkeys([ranked[0]["flags"], best_weights, default])),
         }
+
+
+def _pit_histogram(pit: np.ndarray, weight: np.ndarray) -> list[float]:
+    return np.histogram(pit.clip(0, 1), _PIT_BINS, (0, 1), weights=weight, density=True)[0].tolist()

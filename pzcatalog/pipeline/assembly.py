@@ -48,7 +48,7 @@ def assemble(
         raise BuildError("The slices do not hold the galaxies that were read. Please report this as a bug.")
     save_model(staging / MODEL, model)
     products.write_weights(staging, model)
-    products.write_nz(staging, model, summaries["pofz"].sum(axis=0))
+    products.write_nz(staging, model, summaries["pofz"].sum(axis=0), is_borrowed=settings.model is not None)
     products.write_rejected(staging, chain(rejected_rows(work, done), inputs.training.rejected.to_batches()))
     small = {
         products.WEIGHTS: inputs.training.counts.used,

@@ -42,7 +42,8 @@ def working_row_bytes(schema: Schema, precise: bool) -> int:
 
 def work_bytes(rows: float, reading: Reading) -> float:
     """Return the size of the runs, their id hashes, any merged runs, and the chunks."""
-    copies = 3 if rows > MOST_RUNS_READ_DIRECTLY * reading.run_rows else 2
+    most_runs = 2 * rows / reading.run_rows  # pieces of the input may fill a run only by half
+    copies = 3 if most_runs > MOST_RUNS_READ_DIRECTLY else 2
     return rows * (copies * working_row_bytes(reading.schema, reading.precise) + 8)
 
 

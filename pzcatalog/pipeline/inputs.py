@@ -94,6 +94,7 @@ def read_training(settings: Settings, roles: tuple[str, ...] = ()) -> TrainingIn
     require_role(source, "redshift")
     log_mapping(source)
     loaded = load(source)
+    _warn_of_lost_positions(source, loaded.roles)
     training = prepare_training(loaded, source.schema.bands, settings.limits)
     if model and not same_training(training, model.training):
         raise InputError(f"{settings.model} was fitted to another training set. Leave out --training, or --model.")
@@ -122,6 +123,15 @@ def check_output_is_apart(settings: Settings, output: Path) -> None:
     for given in (*settings.training, *settings.photometry):
         if output.resolve().is_relative_to(Path(given).resolve()):
             raise InputError(f"--output {output} lies in the input folder {given}. Choose a folder outside it.")
+
+
+def _warn_of_lost_positions(source: Source, roles: dict[str, np.ndarray]) -> None:
+    lost = np.isnan(roles["ra"] + roles["dec"])
+    if source.has("ra") and source.has("dec") and lost.any():
+        _log.warning(
+            f"{lost.sum():,} training rows have no usable position, such as id {roles['id'][lost][0]}. They still "
+            "train, but cannot be matched to repeat observations by position."
+        )
 
 
 def _inherited(settings: Settings, model: Model) -> Method:

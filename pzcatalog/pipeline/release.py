@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pzcatalog.catalog.folder import locked, storage_errors
-from pzcatalog.catalog.manifest import MANIFEST, Manifest, read_manifest
+from pzcatalog.catalog.manifest import CURRENT, MANIFEST, Manifest, read_manifest
 from pzcatalog.catalog.products import NZ, read_ecsv
 from pzcatalog.catalog.verification import find_problems
 from pzcatalog.errors import BuildError, GateError, InputError, PzCatalogError
@@ -18,7 +18,7 @@ from pzcatalog.pipeline.fingerprints import build_fingerprint, fingerprint_input
 from pzcatalog.pipeline.inputs import check_output_is_apart
 from pzcatalog.pipeline.metrics import write_metrics
 from pzcatalog.pipeline.progress import Progress
-from pzcatalog.pipeline.release_history import CURRENT, History, Release
+from pzcatalog.pipeline.release_history import History, Release
 from pzcatalog.settings import Settings
 
 _log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from pzcatalog.catalog.files import atomic_path, sync, write_text
-from pzcatalog.catalog.manifest import FORMAT_VERSION, check_format_version
+from pzcatalog.catalog.manifest import CURRENT, FORMAT_VERSION, HISTORY, check_format_version
 from pzcatalog.errors import BuildError, InputError
 
-HISTORY, CURRENT, RELEASES = "releases.json", "current", "releases"
+RELEASES = "releases"
 
 
 class Release(BaseModel):

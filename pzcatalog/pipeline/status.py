@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from pzcatalog.catalog.folder import is_locked, open_manifest
-from pzcatalog.catalog.manifest import MANIFEST, WORK
+from pzcatalog.catalog.manifest import HISTORY, MANIFEST, WORK
 from pzcatalog.errors import InputError
 from pzcatalog.pipeline.progress import STATUS
-from pzcatalog.pipeline.release_history import HISTORY, History
+from pzcatalog.pipeline.release_history import History
 
 
 def folder_status(folder: Path) -> dict[str, Any]:

@@ -9,10 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from joblib import cpu_count
 
 from pzcatalog.neighbors.balls import neighbor_distances
 from pzcatalog.neighbors.index import TIE, TiledIndex
-from pzcatalog.neighbors.jit import available_cores, kernel
+from pzcatalog.neighbors.jit import kernel
 from pzcatalog.neighbors.tiles import tile_order
 
 _BLOCK_ENTRIES = 4_000_000
@@ -151,7 +152,7 @@ def bootstrap_nz(
         return np.append(mass / ((on_grid or 1.0) * (edges[1] - edges[0])), totals[-1] / (totals[:-1].sum() or np.nan))
 
     results = []
-    with ThreadPoolExecutor(available_cores()) as pool:
+    with ThreadPoolExecutor(cpu_count()) as pool:
         try:
             for result in pool.map(one, range(resamples)):
                 results.append(result)

@@ -102,41 +102,42 @@ class Facts:
 
     def findings(self) -> list[str]:
         """Return the plain statements that lead the report."""
-        statistics = self.manifest.statistics
-        rows = self.manifest.rows["photometry"]
-        training = self.manifest.rows["training"]
+        statistics, rows, training = (
+            self.manifest.statistics,
+            self.manifest.rows["photometry"],
+            self.manifest.rows["training"],
+        )
         share = {bit: statistics["flagged"][str(bit)] / rows.used for bit in flags.MEANINGS}
         found = [self._coverage(share[flags.NOT_RECOVERABLE])]
+        if self.manifest.settings["model"]:
+            found.append(
+                "The weights come from --model, so all that is weighted on this page describes the catalog that it "
+                "was fitted to. The summed p(z) is this catalog's."
+            )
         if None not in (weighted := statistics["mean_redshift_weighted"], summed := statistics["mean_redshift_summed"]):
             found.append(
                 f"The mean redshift is {weighted:.3f} by weights and {summed:.3f} by summed p(z). "
                 f"The training set's own is {statistics['mean_redshift_unweighted']:.3f}."
             )
-        found.append(
-            f"Once weighted, the {training.used:,} training rows are worth "
-            f"{statistics['effective_training_size']:,.0f} "
-            "of equal weight."
-        )
-        for target in self.targets()[:1]:
+        worth = statistics["effective_training_size"]
+        found.append(f"Once weighted, the {training.used:,} training rows are worth {worth:,.0f} of equal weight.")
+        for (bright, faint), (blue, red), galaxies, spectra, _ in self.targets()[:1]:
             found.append(
-                f"New spectra would help most at {target.magnitudes[0]:.1f} < "
-                f"{self.band} < {target.magnitudes[1]:.1f} and "
-                f"{target.colors[0]:.1f} < {self.plane_color} < {target.colors[1]:.1f}, "
-                f"where {target.galaxies:,} galaxies "
-                f"rest on {target.spectra:,}."
+                f"New spectra would help most at {bright:.1f} < {self.band} < {faint:.1f} and "
+                f"{blue:.1f} < {self.plane_color} < {red:.1f}, where {galaxies:,} galaxies rest on {spectra:,}."
             )
         cautions = {
-            flags.FAINT: (
-                f"are at or beyond the recommended limit of {self.band} = {self.model.method.faint_limit} (flag 2)"
-            ),
-            flags.MISSING_BAND: "were undetected or not observed in some band (flag 4)",
-            flags.ZERO_WEIGHT: "have only neighbours of zero weight (flag 8)",
-            flags.OFF_GRID: "have over 5% of their p(z) off the grid (flag 16)",
+            flags.FAINT: f"are at or beyond the recommended limit of {self.band} = {self.model.method.faint_limit}",
+            flags.MISSING_BAND: "were undetected or not observed in some band",
+            flags.ZERO_WEIGHT: "have only neighbours of zero weight",
+            flags.OFF_GRID: "have over 5% of their p(z) off the grid",
         }
-        found += [f"{percent(share[bit])} of galaxies {text}." for bit, text in cautions.items() if share[bit]]
+        found += [
+            f"{percent(share[bit])} of galaxies {text} (flag {bit})." for bit, text in cautions.items() if share[bit]
+        ]
         rejected = (
-            f"{rows.rejected:,} photometric and {training.rejected:,} training rows "
-            f"were rejected; rejected.parquet lists them."
+            f"{rows.rejected:,} photometric and {training.rejected:,} training rows were rejected; "
+            "rejected.parquet lists them."
         )
         return [*found, rejected if rows.rejected or training.rejected else "No row was rejected."]
 

@@ -10,7 +10,7 @@ from pzcatalog.errors import InputError
 from pzcatalog.tables import conventions
 from pzcatalog.tables.conventions import BANDS_BY_COUNT, ROLE_NAMES, Family, plain
 from pzcatalog.tables.formats.base import TableFile
-from pzcatalog.tables.missing import ZERO_POINTS
+from pzcatalog.tables.missing import MISSING_CODES, ZERO_POINTS
 from pzcatalog.tables.values import as_numbers
 
 _FAMILY_ROLES = ("mag", "flux", "extinction", "unit")
@@ -246,7 +246,7 @@ class Recognizer:
 
 
 def _median(values: np.ndarray) -> float:
-    usable = values[np.isfinite(values) & ~np.isin(values, (99, -99, -999, -9999))]
+    usable = values[np.isfinite(values) & ~np.isin(values, MISSING_CODES)]
     return float(np.median(usable)) if len(usable) else np.nan
 
 

@@ -11,8 +11,9 @@ from pzcatalog.errors import InputError
 
 ZERO_POINTS = {"nanomaggies": 22.5, "maggies": 0.0, "nJy": 31.4, "uJy": 23.9, "mJy": 16.4, "Jy": 8.9}
 DEFAULT_MIN_BANDS = 3
+MISSING_CODES = (99, -99, -999, -9999)  # what surveys write for a value that they lack
 _SENTINEL = 90  # 99 and -99 lie beyond it, and no real magnitude does
-_UNOBSERVED_FLUXES = (-99, -999, -9999)
+_UNOBSERVED_FLUXES = [code for code in MISSING_CODES if code < 0]  # 99 is a real flux
 _LIMIT_PERCENTILE = 99.5
 _REDSHIFT_RANGE = (-0.01, 20.0)  # a nearby galaxy can approach us
 

@@ -62,16 +62,16 @@ def test_all_formats_verify_and_do_not_depend_on_chunks(catalog, build, photomet
     stages = build(
         tmp_path / "split", photometry=photometry[::-1], format=FORMATS, carry="flags,count,my note,r", chunk_rows=37
     ).timings
-    assert "join" in stages and differing_files(catalog, tmp_path / "split") == []
+    assert "join" in stages
+    assert differing_files(catalog, tmp_path / "split") == []
 
 
 def test_pandas_and_dask_open_the_parquet(catalog, photometry, shares):
     import dask.dataframe
 
     table = pd.read_parquet(catalog / "parquet")
-    assert list(table)[:7] == ["id", "ra", "dec", "z_phot", "z_err", "flags", "pofz"] and table["id"].equals(
-        photometry["id"]
-    )
+    assert list(table)[:7] == ["id", "ra", "dec", "z_phot", "z_err", "flags", "pofz"]
+    assert table["id"].equals(photometry["id"])
     np.testing.assert_allclose(np.stack(table["pofz"]), normalised(shares), atol=1e-5)
     assert sorted(dask.dataframe.read_parquet(catalog / "parquet")["id"].compute(scheduler="sync")) == list(
         photometry["id"]
@@ -83,7 +83,8 @@ def test_astropy_opens_the_fits_with_its_grid(catalog, photometry, shares):
         hdus.verify("exception")
         np.testing.assert_array_equal(hdus["GRID"].data["z"], GRID)
     table = Table.read(catalog / "fits/pofz.ra04h1.fits", hdu=1)
-    assert list(table["id"]) == list(photometry["id"][:150]) and list(table["count"].mask[:3]) == [True, False, False]
+    assert list(table["id"]) == list(photometry["id"][:150])
+    assert list(table["count"].mask[:3]) == [True, False, False]
     np.testing.assert_allclose(table["pofz"], normalised(shares[:150]), atol=1e-5)
     assert len(Table.read(catalog / "fits/pofz.ra00h0.fits", hdu=1)) == 0
 
@@ -101,8 +102,10 @@ def test_dr7_has_the_released_names_and_113_columns(catalog, photometry, shares)
         path.name for path in (catalog / "dr7").iterdir()
     }
     rows = pd.read_csv(catalog / "dr7/pofz.ra4.2h.dat", sep=" ", header=None)
-    assert rows.shape == (150, 113) and list(rows.iloc[0, :5]) == [752, 301, 2, 505, 150]
-    assert list(rows[10]) == list(photometry["id"][150:]) and list(rows[9]) == list(photometry["r"][150:] > 20)
+    assert rows.shape == (150, 113)
+    assert list(rows.iloc[0, :5]) == [752, 301, 2, 505, 150]
+    assert list(rows[10]) == list(photometry["id"][150:])
+    assert list(rows[9]) == list(photometry["r"][150:] > 20)
     np.testing.assert_allclose(rows.iloc[:, 13:], shares[150:], atol=1e-6)
 
 
@@ -146,4 +149,5 @@ def test_verify_names_a_truncated_file_in_any_format(name, catalog, tmp_path):
     path = shutil.copytree(catalog, tmp_path / "copy") / name
     path.write_bytes(path.read_bytes()[:9001])
     problems = pzcatalog.verify(tmp_path / "copy")
-    assert len(problems) == 2 and all(problem.startswith(name) for problem in problems)
+    assert len(problems) == 2
+    assert all(problem.startswith(name) for problem in problems)

@@ -59,7 +59,8 @@ def test_quantiles_probabilities_draws_and_nz_agree_with_each_other(built):
 def test_the_dask_frame_is_lazy_and_whole(copy, tables):
     frame = pzcatalog.open_catalog(copy).to_dask()
     table = frame.compute(scheduler="sync")
-    assert sorted(table["id"]) == list(tables.photometry["id"]) and np.stack(table["pofz"]).shape == (900, 100)
+    assert sorted(table["id"]) == list(tables.photometry["id"])
+    assert np.stack(table["pofz"]).shape == (900, 100)
     keep_only(copy, ())
     lazy = pzcatalog.open_catalog(copy).to_dask()
     with pytest.raises(pzcatalog.BuildError, match="missing"):
@@ -97,7 +98,8 @@ def test_verify_finds_wrong_contents_even_under_a_matching_checksum(change, prob
     manifest["files"][f"pofz/{path.name}"]["xxh3_128"] = xxhash.xxh3_128_hexdigest(path.read_bytes())
     (copy / "manifest.json").write_text(json.dumps(manifest))
     (found,) = pzcatalog.verify(copy)
-    assert path.name in found and problem in found
+    assert path.name in found
+    assert problem in found
 
 
 def test_verify_finds_missing_changed_and_stray_files(copy):

@@ -34,7 +34,8 @@ def test_values_are_written_as_printf_would_and_read_back(decimals, values):
 def test_every_four_decimal_value_is_written_and_read():
     values = (np.arange(1_000_000) / 1e4).astype(np.float32).reshape(-1, 100)
     text = RowFormatter()([pa.repeat("x", len(values))], values).tobytes()
-    assert text.split()[2:101] == [b"%.4f" % (n / 1e4) for n in range(1, 100)] and text.endswith(b" 99.9999\n")
+    assert text.split()[2:101] == [b"%.4f" % (n / 1e4) for n in range(1, 100)]
+    assert text.endswith(b" 99.9999\n")
     np.testing.assert_allclose(split_rows(text, 1, 100, 0)[1], values, rtol=2e-7)
 
 

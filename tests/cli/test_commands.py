@@ -95,15 +95,19 @@ def test_inspect_shows_the_mapping_ranges_missing_values_and_first_rows(tables, 
     )
     table.to_csv(tmp_path / "t.csv", index=False)
     printed = cli("inspect", tmp_path / "t.csv")
-    assert re.search(r"redshift +spec_z", printed) and re.search(r"\nu +u +21.0000 +21.0000 +21.0000 +2 +1\n", printed)
-    assert str(table["objID"][4]) in printed and "400 would get a p(z)" in printed
+    assert re.search(r"redshift +spec_z", printed)
+    assert re.search(r"\nu +u +21.0000 +21.0000 +21.0000 +2 +1\n", printed)
+    assert str(table["objID"][4]) in printed
+    assert "400 would get a p(z)" in printed
 
 
 def test_query_prints_csv_and_plots(built, tmp_path):
     rows = read_dat(built).iloc[[5, 700]]
     flags = ["--id", ",".join(rows["id"]), "--quantiles", 0.5, "--probability", "0:2", "--draws", 2, "--pofz"]
     found = pd.read_csv(io.StringIO(cli("query", built, *flags)))
-    assert list(found["id"]) == list(rows.index) and list(found["probability"]) == [1, 1] and found.shape == (2, 110)
+    assert list(found["id"]) == list(rows.index)
+    assert list(found["probability"]) == [1, 1]
+    assert found.shape == (2, 110)
     np.testing.assert_allclose(found["q0.5"], rows["z_phot"], atol=1e-4)
     assert pd.read_csv(io.StringIO(cli("query", built, "--ra-range", "350:10", "--nz")))[
         "nz"

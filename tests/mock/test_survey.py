@@ -9,11 +9,14 @@ from pzcatalog.mock.survey import mock_photometry, mock_training
 
 def test_the_photometry_looks_like_sdss():
     galaxies = mock_photometry(30_000).to_pandas()
-    assert galaxies["id"].is_unique and galaxies["id"].min() > 2**53
-    assert galaxies["r"].between(14, 22).all() and galaxies["type"].between(1, 4).all()
+    assert galaxies["id"].is_unique
+    assert galaxies["id"].min() > 2**53
+    assert galaxies["r"].between(14, 22).all()
+    assert galaxies["type"].between(1, 4).all()
     assert 0.3 < galaxies["redshift"].median() < 0.45
     by_slice = np.bincount((galaxies["ra"] // 1.5).astype(int), minlength=240)
-    assert by_slice.max() > 2 * by_slice.mean() and (by_slice == 0).any()
+    assert by_slice.max() > 2 * by_slice.mean()
+    assert (by_slice == 0).any()
 
 
 def test_the_surveys_have_table_1s_sizes_cuts_and_repeats():
@@ -23,12 +26,14 @@ def test_the_surveys_have_table_1s_sizes_cuts_and_repeats():
         sizes.to_numpy().tolist()
         == np.round(0.02 * np.array([[531672] * 2, [2419, 31716], [1827, 23681], [11082, 51251]])).tolist()
     )
-    assert (training.groupby("object")["redshift"].nunique() == 1).all() and training["u"].nunique() > 0.99 * len(
-        training
-    )
+    assert (training.groupby("object")["redshift"].nunique() == 1).all()
+    assert training["u"].nunique() > 0.99 * len(training)
     sdss, deep, limited, red = (rows for _, rows in training.drop_duplicates("object").groupby("survey", sort=False))
-    assert (sdss.r <= 18).all() and (deep.r - deep.i > 1.1).all() and (limited[["u", "g"]] < 23).all(axis=None)
-    assert (red.r - red.i - (red.g - red.r) / 8 >= 0.55).all() and red.i.between(17.5, 19.8).all()
+    assert (sdss.r <= 18).all()
+    assert (deep.r - deep.i > 1.1).all()
+    assert (limited[["u", "g"]] < 23).all(axis=None)
+    assert (red.r - red.i - (red.g - red.r) / 8 >= 0.55).all()
+    assert red.i.between(17.5, 19.8).all()
 
 
 def test_the_luminosity_function_follows_appendix_b_and_is_never_negative():
@@ -52,6 +57,8 @@ def test_the_command_is_seeded_and_spares_other_files(tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         cli("mock", "--galaxies", 500, "--seed", seed, "--training-scale", 0.001, "--output", tmp_path / name)
     a, b, c = (pd.read_parquet(tmp_path / name / "photometry") for name in "abc")
-    assert len(a) == 500 and a.equals(b) and not a.equals(c)
+    assert len(a) == 500
+    assert a.equals(b)
+    assert not a.equals(c)
     a.to_parquet(tmp_path / "a/training.parquet")
     assert "would be lost" in cli("mock", "--galaxies", 5, "--output", tmp_path / "a", code=2)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from llvmlite.binding import get_host_cpu_features
 from support import brute_inside, brute_nearest, brute_radii
 
 from pzcatalog.neighbors.backends import ScipyIndex, recall
@@ -111,7 +112,10 @@ def test_queries_with_no_answer_are_refused(queries, k, message):
         TiledIndex(np.eye(3)[:, :2]).nearest(np.array(queries), k)
 
 
-def test_the_kernels_are_exact_on_a_processor_without_wide_vectors(tmp_path):
+@pytest.mark.parametrize("features", ["", pytest.param("+avx,+avx2", marks=pytest.mark.slow)])
+def test_the_kernels_are_exact_on_a_processor_with_narrower_vectors(features, tmp_path):
+    if features and not get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor cannot run AVX2")
     script = (
         "import numpy as np, support; from pzcatalog.neighbors.index import TiledIndex\n"
         "points = np.random.default_rng(0).normal(size=(900, 4)).round(1)\n"
@@ -119,7 +123,7 @@ def test_the_kernels_are_exact_on_a_processor_without_wide_vectors(tmp_path):
     )
     generic = {
         "NUMBA_CPU_NAME": "generic",
-        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CPU_FEATURES": features,
         "NUMBA_CACHE_DIR": str(tmp_path),
         "PYTHONPATH": ":".join(sys.path),
     }

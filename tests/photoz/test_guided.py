@@ -62,7 +62,8 @@ class TestOnASurveyWithTwoPeaks:
     def test_a_missing_band_widens_pofz_and_keeps_it_honest(self, fitted):
         guided, _, photometry = fitted
         whole, gapped = guided.predict(photometry), guided.predict(photometry.assign(u=np.nan, z=-9999))
-        assert (gapped.flags & 4).all() and gapped.pofz.max(axis=1).mean() < whole.pofz.max(axis=1).mean()
+        assert (gapped.flags & 4).all()
+        assert gapped.pofz.max(axis=1).mean() < whole.pofz.max(axis=1).mean()
         assert score(gapped.pofz, GRID, photometry["redshift"])["coverage_95"] > 0.9
 
     def test_a_galaxys_pofz_does_not_depend_on_its_company(self, fitted):
@@ -71,7 +72,8 @@ class TestOnASurveyWithTwoPeaks:
 
     def test_wild_magnitudes_get_a_flagged_finite_answer(self, fitted):
         found = fitted[0].predict(np.array([[80, -80, 80, -80, 80.0], [0, 0, 0, 0, 0]]))
-        assert np.isfinite(found.pofz).all() and (found.flags & 1).all()
+        assert np.isfinite(found.pofz).all()
+        assert (found.flags & 1).all()
 
 
 def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
@@ -80,7 +82,8 @@ def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
     estimator = pzcatalog.Estimator(estimator="guided").fit(survey(1200, 1), photometry=photometry)
     scores = score(estimator.predict(photometry).pofz, GRID, photometry["redshift"])
     assert len(estimator._predictor.estimator.index.points) == 400
-    assert scores["nmad"] < 0.03 and scores["coverage_68"] == pytest.approx(0.68, abs=0.1)
+    assert scores["nmad"] < 0.03
+    assert scores["coverage_68"] == pytest.approx(0.68, abs=0.1)
 
 
 def test_too_few_galaxies_are_refused():
@@ -95,5 +98,8 @@ def test_it_beats_flexzboost_on_real_sdss_galaxies(data, beside_data):
     )
     estimator = pzcatalog.Estimator(estimator="guided").fit(training, photometry=photometry[BANDS])
     scores = beside_data("score.py").score(estimator.predict(photometry).pofz, GRID, truth["redshift"].to_numpy())
-    assert scores["cde_loss"] <= -9.0 and scores["pit_ks"] <= 0.02 and abs(scores["mean_z_bias"]) <= 0.003
-    assert scores["outliers"] < 0.034 and scores["nmad"] < 0.0261
+    assert scores["cde_loss"] <= -9.0
+    assert scores["pit_ks"] <= 0.02
+    assert abs(scores["mean_z_bias"]) <= 0.003
+    assert scores["outliers"] < 0.034
+    assert scores["nmad"] < 0.0261

@@ -125,10 +125,8 @@ def test_repeat_observations_share_a_group_and_a_fold():
     ra, dec = np.array([10, 10.0001, 50, 60, 359.99999, 0.00001]), np.zeros(6)
     groups = repeat_groups([np.array([1, 2, 3, 3, 4, 5])], np.full(6, 0.5), ra, dec)
     assert list(groups) == [0, 0, 1, 1, 2, 2]
-    assert (
-        sorted(assign_folds(groups, 3, 0)[::2]) == [0, 1, 2]
-        and (assign_folds(groups, 3, 0).reshape(3, 2).std(axis=1) == 0).all()
-    )
+    assert sorted(assign_folds(groups, 3, 0)[::2]) == [0, 1, 2]
+    assert (assign_folds(groups, 3, 0).reshape(3, 2).std(axis=1) == 0).all()
     unplaced = np.full(4, np.nan)
     assert list(repeat_groups([np.arange(4)], np.array([0.123456, 0.123456, 0.5, 0.5]), unplaced, unplaced)) == [
         0,

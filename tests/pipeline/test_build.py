@@ -13,6 +13,7 @@ from support import (
     brute_radii,
     brute_shares,
     brute_weights,
+    cli,
     differing_files,
     manifest_of,
     normalised,
@@ -103,11 +104,18 @@ def test_galaxies_that_share_one_ra_are_split_and_go_by_id(build, tmp_path):
     photometry.loc[:9, "id"] = photometry["id"][0]
     progress = build(tmp_path / "split", photometry=photometry.sample(frac=1, random_state=0), chunk_rows=100)
     build(tmp_path / "whole", photometry=photometry)
-    assert "join" in progress.timings and differing_files(tmp_path / "split", tmp_path / "whole") == []
+    assert "join" in progress.timings
+    assert differing_files(tmp_path / "split", tmp_path / "whole") == []
     assert list(read_dat(tmp_path / "split").index) == list(photometry["id"])
     assert any(
         f"9 rows repeat the id of another, such as {photometry['id'][0]}" in warning for warning in progress.warnings
     )
+
+
+def test_repeated_ids_are_counted_across_runs_and_jobs(build, tmp_path):
+    photometry = survey(2400, 2).assign(id=np.random.default_rng(0).integers(20_000, size=2400))
+    build(tmp_path / "out", photometry=photometry, chunk_rows=60)
+    assert manifest_of(tmp_path / "out")["statistics"]["repeated_ids"] == photometry["id"].duplicated().sum()
 
 
 def test_ids_cut_to_fifteen_digits_draw_a_warning(build, tmp_path):
@@ -124,8 +132,11 @@ def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables,
     photometry.loc[10, ["u", "g", "i"]], photometry.loc[11, "u"], photometry.loc[12, "u"] = -9999, np.nan, 99
     photometry["keep"] = (photometry.index % 1000 != 500) | (photometry.index == 2500)
     training.loc[5, "redshift"], training.loc[6, "u"], training.loc[7, "u"] = -1, np.nan, 99
+    training.loc[8, "ra"] = -9999
     photometry.to_csv(path := tmp_path / "p.csv", index=False)
-    build(tmp_path / "out", training=training, photometry=path, photometry_cut="keep", chunk_rows=400, limits="u=24")
+    chosen = {"training": training, "photometry": path, "photometry_cut": "keep", "chunk_rows": 400, "limits": "u=24"}
+    warnings = " ".join(build(tmp_path / "out", **chosen).warnings)
+    assert f"1 training rows have no usable position, such as id {training['id'][8]}" in warnings
     rejected, found = pd.read_parquet(tmp_path / "out/rejected.parquet"), read_dat(tmp_path / "out")
     assert list(zip(rejected["table"], rejected["row"], rejected["reason"], strict=True)) == [
         ("photometry", 3, "no usable RA"),
@@ -136,7 +147,8 @@ def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables,
         ("training", 5, "no sensible redshift"),
         ("training", 6, "a training galaxy must be observed in every band"),
     ]
-    assert rejected["file"][0] == str(path) and rejected["id"][0] == str(photometry["id"][3])
+    assert rejected["file"][0] == str(path)
+    assert rejected["id"][0] == str(photometry["id"][3])
     counts = manifest_of(tmp_path / "out")["rows"]["photometry"]
     assert (counts["read"], len(found), counts["rejected"], counts["not_selected"]) == (6000, 5990, 5, 5)
     assert sorted(found.index[found["flags"] & 4 > 0]) == list(photometry["id"][11:13])
@@ -151,9 +163,11 @@ def test_without_id_or_ra_rows_are_numbered_in_input_order(built, build, tables,
         tables.photometry[BANDS][rows].to_csv(tmp_path / f"{9 + number}.csv", index=False)
     progress = build(tmp_path / "out", photometry=f"{tmp_path}/*.csv", chunk_rows=100)
     found = read_dat(tmp_path / "out")
-    assert list(found.index) == list(range(900)) and set(found["file"]) == {"pofz.00000.dat"}
+    assert list(found.index) == list(range(900))
+    assert set(found["file"]) == {"pofz.00000.dat"}
     np.testing.assert_array_equal(pofz_of(found), pofz_of(read_dat(built).loc[tables.photometry["id"]]))
-    assert "numbered files" in " ".join(progress.warnings) and pzcatalog.verify(tmp_path / "out") == []
+    assert "numbered files" in " ".join(progress.warnings)
+    assert pzcatalog.verify(tmp_path / "out") == []
 
 
 def test_a_late_text_id_restarts_the_reading_as_text(build, tmp_path):
@@ -168,11 +182,20 @@ def test_a_subset_with_a_model_has_the_rows_of_the_full_catalog(built, build, tm
     whole, chosen = read_dat(built), {"training": None, "model": built, "ra_range": "300:60", "sample": 0.5}
     assert "count" not in build(tmp_path / "subset", **chosen).timings
     subset, in_range = read_dat(tmp_path / "subset"), whole.query("ra >= 300 or ra < 60")
-    assert subset.equals(in_range.loc[subset.index]) and 0.4 < len(subset) / len(in_range) < 0.6
+    assert subset.equals(in_range.loc[subset.index])
+    assert 0.4 < len(subset) / len(in_range) < 0.6
     build(tmp_path / "chunked", chunk_rows=20, **chosen)
     build(tmp_path / "reseeded", seed=1, **chosen)
     assert differing_files(tmp_path / "subset", tmp_path / "chunked") == []
     assert set(read_dat(tmp_path / "reseeded").index) != set(subset.index)
+
+
+def test_a_subset_says_that_its_weights_are_borrowed(built, build, tmp_path):
+    build(subset := tmp_path / "subset", model=built, ra_range="0:90")
+    assert "--model" in Table.read(subset / "nz.ecsv").meta["weighted"]
+    assert "weighted" not in Table.read(built / "nz.ecsv").meta
+    cli("report", subset)
+    assert "The weights come from --model" in (subset / "report.html").read_text()
 
 
 def test_a_model_brings_its_method_and_refuses_a_clash(build, tables, tmp_path):
@@ -193,7 +216,8 @@ def test_pruning_and_rescaling_follow_probwts_and_dr8(build, tables, tmp_path):
     kept = training[brute_weights(training[BANDS], photometry[BANDS], 5) > 0]
     weight = brute_weights(kept[BANDS], photometry[BANDS], 30)
     found = pd.read_parquet(tmp_path / "out/weights.parquet")
-    assert 30 < len(kept) < 350 and list(found["id"][~found["pruned"]]) == list(kept["id"])
+    assert 30 < len(kept) < 350
+    assert list(found["id"][~found["pruned"]]) == list(kept["id"])
     np.testing.assert_allclose(found["weight"][~found["pruned"]], weight)
     pofz = normalised(brute_shares(kept[BANDS], kept["redshift"], weight, photometry[BANDS], 30))
     nz = np.histogram(kept["redshift"], np.append(GRID, GRID[-1] + DZ) - DZ / 2, weights=weight)[0]
@@ -209,21 +233,25 @@ def test_guided_and_network_builds_are_seeded_and_reusable(build, tables, tmp_pa
     }
     build(tmp_path / "first", **chosen)
     build(tmp_path / "again", chunk_rows=50, **chosen)
-    assert differing_files(tmp_path / "first", tmp_path / "again") == [] and pzcatalog.verify(tmp_path / "first") == []
+    assert differing_files(tmp_path / "first", tmp_path / "again") == []
+    assert pzcatalog.verify(tmp_path / "first") == []
     stages = build(
         tmp_path / "subset", photometry=chosen["photometry"], training=None, model=tmp_path / "first", sample=0.3
     ).timings
     whole, subset = read_dat(tmp_path / "first"), read_dat(tmp_path / "subset")
-    assert not {"guide", "network"} & stages.keys() and subset.equals(whole.loc[subset.index])
+    assert not {"guide", "network"} & stages.keys()
+    assert subset.equals(whole.loc[subset.index])
     truth = tables.photometry.set_index("id")["redshift"][whole.index]
-    assert np.std(whole["z_phot"] - truth) < 0.06 and np.std(whole["z_ann"].astype(float) - truth) < 0.06
+    assert np.std(whole["z_phot"] - truth) < 0.06
+    assert np.std(whole["z_ann"].astype(float) - truth) < 0.06
 
 
 @pytest.mark.slow  # pynndescent compiles itself for minutes
 def test_nndescent_records_its_recall_and_warns_if_it_is_low(built, build, tmp_path, monkeypatch):
     monkeypatch.setattr("pzcatalog.pipeline.stages.LOWEST_RECALL", 1.01)
     progress = build(tmp_path / "out", search="nndescent")
-    assert manifest_of(tmp_path / "out")["statistics"]["recall"] > 0.98 and "true neighbours" in progress.warnings[0]
+    assert manifest_of(tmp_path / "out")["statistics"]["recall"] > 0.98
+    assert "true neighbours" in progress.warnings[0]
     np.testing.assert_allclose(read_dat(tmp_path / "out")["z_phot"], read_dat(built)["z_phot"], atol=0.02)
 
 

@@ -15,7 +15,8 @@ def test_the_default_command_gives_the_reference_pofz_and_the_authors_weights(sd
     printed = run(
         "build", "--training", sdss["training"], "--photometry", sdss["photometry"], "--output", tmp_path / "out"
     )
-    assert "21,959 with p(z), 0 rejected" in printed and "OK" in cli("verify", tmp_path / "out")
+    assert "21,959 with p(z), 0 rejected" in printed
+    assert "OK" in cli("verify", tmp_path / "out")
     reference, training, photometry = beside_data("reference.py"), *map(pd.read_csv, sdss.values())
     points, queries = reference.observables(training[BANDS]), reference.observables(photometry[BANDS])
     shares = reference.window_fractions(
@@ -48,7 +49,8 @@ def test_weights_at_k_5_are_the_authors_and_recover_the_mean_redshift(sdss, data
     weights = pzcatalog.Estimator(neighbors=5).fit(training, photometry=photometry).weights
     np.testing.assert_allclose(weights, pd.read_parquet(data / "original-code/weights.parquet")["weight_k5"], rtol=1e-5)
     truth = pd.read_csv(data / "sdss/truth.csv")["redshift"].mean()
-    assert abs(weights @ training["redshift"] - truth) < 0.01 and truth - training["redshift"].mean() > 0.12
+    assert abs(weights @ training["redshift"] - truth) < 0.01
+    assert truth - training["redshift"].mean() > 0.12
 
 
 @pytest.mark.parametrize(
@@ -64,7 +66,7 @@ def test_weights_at_k_5_are_the_authors_and_recover_the_mean_redshift(sdss, data
 def test_public_files_build_as_they_are(training, photometry, rows, settings, data, build, tmp_path):
     progress = build(tmp_path / "out", training=data / training, photometry=data / photometry, **settings)
     counts = manifest_of(tmp_path / "out")["rows"]["photometry"]
-    assert counts["used"] + counts["rejected"] == rows and counts["rejected"] < 0.002 * rows
-    assert pzcatalog.verify(tmp_path / "out") == [] and not any(
-        "photometric system" in warning for warning in progress.warnings
-    )
+    assert counts["used"] + counts["rejected"] == rows
+    assert counts["rejected"] < 0.002 * rows
+    assert pzcatalog.verify(tmp_path / "out") == []
+    assert not any("photometric system" in warning for warning in progress.warnings)

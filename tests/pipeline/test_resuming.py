@@ -118,7 +118,8 @@ def test_an_interrupted_build_redoes_nothing_that_it_finished(built, build, afte
     after_stage("estimate", interrupt)
     with pytest.raises(KeyboardInterrupt):
         build(out := tmp_path / "out", chunk_rows=100)
-    assert "interrupted" in cli("status", out) and "not finished" in cli("verify", out, code=1)
+    assert "interrupted" in cli("status", out)
+    assert "not finished" in cli("verify", out, code=1)
     kept = {
         path: path.stat().st_ino
         for path in (out / ".pzcatalog-work").glob("*-*")
@@ -129,7 +130,9 @@ def test_an_interrupted_build_redoes_nothing_that_it_finished(built, build, afte
         lambda _: kept.update({path: "redone" for path, inode in kept.items() if path.stat().st_ino != inode}),
     )
     assert "estimate" not in build(out, chunk_rows=100).timings
-    assert len(kept) > 240 and "redone" not in kept.values() and differing_files(out, built) == []
+    assert len(kept) > 240
+    assert "redone" not in kept.values()
+    assert differing_files(out, built) == []
 
 
 def test_changed_settings_never_meet_an_interrupted_builds_work(built, build, after_stage, tmp_path):
@@ -168,7 +171,8 @@ def test_a_kill_while_swapping_catalogs_leaves_one_whole_catalog(renames, copy, 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "rename", rename)
         build(copy, grid="0:1:21", overwrite=True)
-    assert pzcatalog.verify(copy) == [] and pofz_of(read_dat(copy)).shape == (900, 21)
+    assert pzcatalog.verify(copy) == []
+    assert pofz_of(read_dat(copy)).shape == (900, 21)
 
 
 def test_a_lock_keeps_a_second_build_out(build, tmp_path):
@@ -184,8 +188,10 @@ def test_a_write_that_fails_for_room_loses_nothing(copy, built, tables):
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
     printed = run("build", *tables.flags, "--output", copy, "--window", 0.1, "--overwrite", code=1, preexec_fn=limit)
-    assert "is full" in printed and "run the same command again" in printed
-    assert contents_of(copy) == contents_of(built) and pzcatalog.verify(copy) == []
+    assert "is full" in printed
+    assert "run the same command again" in printed
+    assert contents_of(copy) == contents_of(built)
+    assert pzcatalog.verify(copy) == []
 
 
 def test_a_disk_that_really_fills_gives_a_clear_error_and_the_rerun_finishes(built, build, after_stage, tmp_path):
@@ -197,6 +203,7 @@ def test_a_disk_that_really_fills_gives_a_clear_error_and_the_rerun_finishes(bui
         with pytest.raises(BuildError, match="is full"):
             build(disk / "out")
         (disk / "filler").unlink()
-        assert "recover" in build(disk / "out").timings and differing_files(disk / "out", built) == []
+        assert "recover" in build(disk / "out").timings
+        assert differing_files(disk / "out", built) == []
     finally:
         subprocess.run(["umount", "--lazy", disk], check=True)

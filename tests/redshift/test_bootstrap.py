@@ -56,7 +56,8 @@ def test_the_seed_decides_the_result():
     first, again, other = (
         bootstrap_nz(MAGNITUDES, REDSHIFT, PHOTOMETRY, EDGES, resamples=5, seed=seed).nz for seed in (1, 1, 2)
     )
-    assert (first == again).all() and (first != other).any()
+    assert (first == again).all()
+    assert (first != other).any()
 
 
 def test_patches_have_about_the_area_asked_for():

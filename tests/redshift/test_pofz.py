@@ -71,7 +71,9 @@ def test_flags_follow_the_neighbours_weight(redshift, weight, k, flags):
 
 def test_no_weight_on_the_grid_gives_zeros_and_a_flag():
     found = estimate([2.0, 3.0], [1, 1])
-    assert not found.pofz.any() and found.flags[0] == 16 and np.isnan([found.z_phot, found.z_err]).all()
+    assert not found.pofz.any()
+    assert found.flags[0] == 16
+    assert np.isnan([found.z_phot, found.z_err]).all()
 
 
 @pytest.mark.parametrize("k", [1, 5, 100, 299, 300])

@@ -44,13 +44,13 @@ def test_chromium_shows_the_findings_the_figures_and_users_text_as_text(build, t
     shown = subprocess.run(
         [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    assert "<title>p(z) catalog of 900 galaxies</title>" in shown and "drawn:4" in shown
-    assert shown.count("<script>") == 1 and "flags, &lt;script&gt;" in shown
+    assert "<title>p(z) catalog of 900 galaxies</title>" in shown
+    assert "drawn:4" in shown
+    assert shown.count("<script>") == 1
+    assert "flags, &lt;script&gt;" in shown
     outside = (read_dat(tmp_path / "out")["flags"] & 1).mean()
-    assert (
-        0.1 < outside < 0.9
-        and f"{outside:.0%} of galaxies lie outside the training set's coverage, mostly at 2" in shown
-    )
+    assert 0.1 < outside < 0.9
+    assert f"{outside:.0%} of galaxies lie outside the training set's coverage, mostly at 2" in shown
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,8 @@ def test_nz_measures_each_sample_with_its_own_weights(tables, tmp_path):
         assert means["mean"][name] == pytest.approx(
             brute_weights(spectra[BANDS], galaxies[BANDS], 5) @ spectra["redshift"]
         )
-    assert means["mean_error"].between(0.002, 0.04).all() and len(means) == 7
+    assert means["mean_error"].between(0.002, 0.04).all()
+    assert len(means) == 7
     nz, covariance = (Table.read(tmp_path / f"nz/{name}.ecsv")[:100] for name in ("nz", "covariance"))
     np.testing.assert_allclose(np.diag(covariance["covariance"]), nz["weighted_error"] ** 2)
     assert nz["weighted"].sum() * DZ == pytest.approx(1)
@@ -79,7 +80,8 @@ def test_photoz_measures_a_users_own_column(tables, tmp_path):
     assert "own column" in cli("photoz", *flags, "--columns", "photoz=mine", "--output", tmp_path / "out")
     results = json.loads((tmp_path / "out/photoz.json").read_text())
     assert results["errors"]["weighted"] == pytest.approx({"bias": 0.02, "scatter": 0.054, "sigma68": 0.054}, abs=0.008)
-    assert results["nne_sigma68"]["weighted"] == pytest.approx(1, abs=0.15) and results["nz"]["weights"]["ks"] < 0.1
+    assert results["nne_sigma68"]["weighted"] == pytest.approx(1, abs=0.15)
+    assert results["nz"]["weights"]["ks"] < 0.1
     assert pd.read_parquet(tmp_path / "out/photoz.parquet")["id"].equals(tables.photometry["id"])
     assert "network" in cli("photoz", *flags)
 
@@ -94,13 +96,15 @@ def test_validation_against_truth_scores_what_a_build_gives(built, tables, tmp_p
         if each["flags"] == "--estimator weights --observables magnitudes --neighbors 100"
     )
     expected = score(pofz_of(read_dat(built).loc[tables.photometry["id"]]), GRID, tables.photometry["redshift"])
-    assert default["scores"] == pytest.approx(expected, abs=2e-3) and len(default["by_magnitude"]) == 4
+    assert default["scores"] == pytest.approx(expected, abs=2e-3)
+    assert len(default["by_magnitude"]) == 4
     assert "Recommended, by CDE loss: --estimator guided" in printed
 
 
 def test_validating_a_catalog_puts_the_scores_in_its_report(built, tmp_path):
     cli("validate", copy := shutil.copytree(built, tmp_path / "copy"), "--no-guided")
-    assert "5-fold weighted cross-validation" in (copy / "report.html").read_text() and "OK" in cli("verify", copy)
+    assert "5-fold weighted cross-validation" in (copy / "report.html").read_text()
+    assert "OK" in cli("verify", copy)
 
 
 def test_cross_validation_is_not_flattered_by_repeat_observations(tables, tmp_path):

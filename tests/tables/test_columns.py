@@ -65,10 +65,12 @@ def test_the_band_z_and_the_redshift_are_never_confused(read_frame):
     with pytest.raises(InputError, match="z band, not redshifts"):
         read_frame(GALAXIES, columns="redshift=z")
     no_z_band = read_frame(GALAXIES.drop(columns="z").rename(columns={"redshift": "z"}))
-    assert no_z_band.magnitudes.shape[1] == 4 and (no_z_band.roles["redshift"] == GALAXIES["redshift"]).all()
+    assert no_z_band.magnitudes.shape[1] == 4
+    assert (no_z_band.roles["redshift"] == GALAXIES["redshift"]).all()
     for name in ("z", "Z"):
         both = read_frame(GALAXIES.iloc[:, ::-1].rename(columns={"redshift": name}))
-        assert (both.magnitudes == MAGNITUDES).all() and (both.roles["redshift"] == GALAXIES["redshift"]).all()
+        assert (both.magnitudes == MAGNITUDES).all()
+        assert (both.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,8 @@ def test_equal_candidates_are_both_named_with_the_flag_that_chooses(extra, messa
     with pytest.raises(InputError, match=message):
         read_frame(table := pd.concat([GALAXIES, extra], axis=1))
     loaded = read_frame(table, photometry_columns=choice)
-    assert (loaded.magnitudes == MAGNITUDES).all() and (loaded.roles["redshift"] == GALAXIES["redshift"]).all()
+    assert (loaded.magnitudes == MAGNITUDES).all()
+    assert (loaded.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
 def test_any_columns_can_be_named(read_frame):
@@ -145,7 +148,8 @@ def test_each_kind_of_missing_value(read_frame):
     np.testing.assert_array_equal(loaded.magnitudes[:, 0], [np.inf] * 3 + [np.nan] * 5)
     assert loaded.rejected.to_pydict()["reason"] == ["u is not a number", "observed in fewer than 3 bands"]
     filled, incomplete = fill_non_detections(loaded.magnitudes, np.arange(25.0, 30))
-    assert list(filled[:3, 0]) == [25] * 3 and incomplete.all()
+    assert list(filled[:3, 0]) == [25] * 3
+    assert incomplete.all()
     fluxes = read_frame(named("flux_{}", np.array([[0, -3, -9999, 1, 100.0]])))
     np.testing.assert_array_equal(fluxes.magnitudes, [[np.inf, np.inf, np.nan, 22.5, 17.5]])
 

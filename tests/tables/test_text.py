@@ -108,7 +108,8 @@ def test_no_cut_into_pieces_or_blocks_loses_or_doubles_a_row(form, rows, block, 
 
 def test_bad_first_rows_are_rejected_rather_than_skipped_as_a_title(tmp_path, read):
     loaded = read(saved(tmp_path, f"{HEADER}\n5,,,,,,,,\nx,y,z,a,b,c,d,e,f\n{BODY}"))
-    assert loaded.read == 62 and loaded.rejected["id"].to_pylist() == ["5", "x"]
+    assert loaded.read == 62
+    assert loaded.rejected["id"].to_pylist() == ["5", "x"]
 
 
 def test_text_ids_survive_even_when_they_look_like_comments_or_come_late(tmp_path, read):
