@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--samples", nargs="+", choices=["sdss", "dc2", "mock"], default=["sdss", "dc2"])
     parser.add_argument("--training-rows", type=int, help="keep this many training rows, at random")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--peers", action="store_true", help="also run RAIL's estimators, if installed")
+    parser.add_argument("--peers", action="store_true", help="also run RAIL's, if installed, on sdss and dc2")
     options = parser.parse_args()
     print(
         "| Sample | Estimator | CDE loss | PIT KS | NMAD | Outliers | Mean-z bias | Fit, s | µs a galaxy |\n"
@@ -66,7 +66,7 @@ def main() -> None:
             np.where(table[list(bands)] > 90, LSST_LIMITS[: len(bands)], table[list(bands)])
             for table in (training, test)
         ]
-        for label in peers.RAIL_ESTIMATORS if options.peers else ():
+        for label in peers.RAIL_ESTIMATORS if options.peers and name != "mock" else ():
             total, found = timed(
                 peers.run_rail, label, bands, filled[0], training["redshift"].to_numpy(), filled[1], estimator.grid
             )

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 from types import ModuleType
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ import pyarrow.parquet as pq
 
 import pzcatalog
 from benchmarks import plain_scipy
-from benchmarks.common import load_baseline, magnitudes_of, save_text, timed, use_cores
+from benchmarks.common import first_cores, load_baseline, magnitudes_of, save_text, timed, use_cores
 
 SDSS_GALAXIES = 78_135_961
 SLICES = 240
@@ -32,14 +33,17 @@ COMMAND = [sys.executable, "-m", "pzcatalog"]
 class Run(NamedTuple):
     """A finished command."""
 
+    cores: int
     seconds: float
+    idle: float  # shares of the cores' time
+    stolen: float
     client_bytes: int
     worker_bytes: int
 
 
 def run(arguments: list[object], cores: int) -> Run:
     """Run pzcatalog on some cores, watching the resident memory of it and its workers."""
-    started, peaks = time.perf_counter(), {}
+    started, lost_before, peaks = time.perf_counter(), lost_seconds(cores), {}
     process = psutil.Popen(
         [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, preexec_fn=lambda: use_cores(cores)
     )
@@ -50,7 +54,15 @@ def run(arguments: list[object], cores: int) -> Run:
         time.sleep(0.2)
     if process.returncode:
         sys.exit(f"pzcatalog {arguments[0]} failed.")
-    return Run(time.perf_counter() - started, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
+    seconds = time.perf_counter() - started
+    idle, stolen = (lost_seconds(cores) - lost_before) / (seconds * cores)
+    return Run(cores, seconds, idle, stolen, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
+
+
+def lost_seconds(cores: int) -> np.ndarray:
+    """Return how long the cores have waited for work or the disk, and how long a virtual machine's host took them."""
+    times = [psutil.cpu_times(percpu=True)[core] for core in first_cores(cores)]
+    return np.sum([(each.idle + getattr(each, "iowait", 0), getattr(each, "steal", 0)) for each in times], axis=0)
 
 
 def peak_memory(process: psutil.Process) -> int:
@@ -141,85 +153,70 @@ class Baseline:
         return float(np.abs(found - np.nan_to_num(expected)).max())
 
 
+def build(tables: tuple[Path, Path], output: Path, workers: int, estimator: str) -> Run:
+    """Build a catalog afresh, on as many cores as workers."""
+    shutil.rmtree(output, ignore_errors=True)
+    flags = ["--training", tables[0], "--photometry", tables[1], "--output", output, "--estimator", estimator]
+    return run(["build", *flags, "--workers", workers, "--log=quiet"], workers)
+
+
+def show_build(built: Run, output: Path) -> None:
+    """Print where a build's time, memory and disk went."""
+    manifest = json.loads((output / "manifest.json").read_text())
+    galaxies, core_seconds = manifest["rows"]["photometry"]["used"], built.seconds * built.cores
+    print(f"\n{galaxies:,} galaxies on {built.cores} cores: {built.seconds:.1f} s")
+    print("  " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in manifest["timings"].items()))
+    print(f"  {galaxies / core_seconds:,.0f} galaxies/s/core, {core_seconds / galaxies * 1e6:.2f} µs each")
+    print(f"  the cores were idle for {built.idle:.1%} of that time, and taken by the host for {built.stolen:.1%}")
+    print(f"  peak memory: client {built.client_bytes / 1e9:.2f} GB, worker {built.worker_bytes / 1e9:.2f} GB")
+    print(f"  written: {sum(entry['bytes'] for entry in manifest['files'].values()) / 1e9:.2f} GB", flush=True)
+
+
+def show_ratios(baseline: Baseline, seconds: dict[int, float], verified: Run) -> None:
+    """Print the baseline, and how many times as fast the builds were."""
+    count, pofz, text = np.mean(baseline.slice_seconds, axis=0) / baseline.galaxies * 1e6
+    print(
+        f"baseline: {baseline.seconds:,.0f} s on one core; µs each: count {count:.1f}, p(z) {pofz:.1f}, text {text:.1f}"
+    )
+    print("  its sample slices gave " + ", ".join(f"{sum(steps):,.0f} s" for steps in baseline.slice_seconds))
+    for cores, mean in seconds.items():
+        print(f"ratio on {cores} cores, core for core: {baseline.seconds / (mean * cores):.1f}")
+    with_verify = (seconds[verified.cores] + verified.seconds) * verified.cores
+    print(f"ratio on {verified.cores} cores with verify: {baseline.seconds / with_verify:.1f}")
+
+
 def measure(options: argparse.Namespace, folder: Path) -> None:
     """Make the input, and print the figures for each number of workers."""
-    galaxies, output = options.galaxies, folder / "catalog"
-    training, photometry = make_input(folder, galaxies, options.shape)
-    small = make_input(folder, 1000, "files")
-    run(
-        [
-            "build",
-            "--training",
-            small[0],
-            "--photometry",
-            small[1],
-            "--output",
-            folder / "warm-up",
-            "--log=quiet",
-            "--overwrite",
-        ],
-        2,
-    )
-    baseline = (
-        None if options.no_baseline else Baseline(load_baseline(options.baseline), training, photometry, galaxies)
-    )
+    tables, output = make_input(folder, options.galaxies, options.shape), folder / "catalog"
+    build(make_input(folder, 1000, "files"), output, 2, options.estimator)  # compiles the kernels
+    baseline = None if options.no_baseline else Baseline(load_baseline(options.baseline), *tables, options.galaxies)
     builds = []
     for workers in options.workers:
-        shutil.rmtree(output, ignore_errors=True)
         if baseline:
             baseline.time_a_slice(folder / "slice.dat")
-        flags = ["--workers", workers, "--estimator", options.estimator, "--log=quiet"]
-        builds.append(
-            built := run(
-                ["build", "--training", training, "--photometry", photometry, "--output", output, *flags], workers
-            )
-        )
-        manifest = json.loads((output / "manifest.json").read_text())
-        print(
-            f"\n{galaxies:,} galaxies ({options.shape}, {options.estimator}) on {workers} cores: {built.seconds:.1f} s"
-        )
-        print("  " + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in manifest["timings"].items()))
-        print(
-            f"  {galaxies / built.seconds / workers:,.0f} galaxies/s/core, "
-            f"{built.seconds * workers / galaxies * 1e6:.2f} µs each"
-        )
-        print(f"  peak memory: client {built.client_bytes / 1e9:.2f} GB, worker {built.worker_bytes / 1e9:.2f} GB")
-        print(f"  written: {sum(entry['bytes'] for entry in manifest['files'].values()) / 1e9:.2f} GB")
+        builds.append(build(tables, output, workers, options.estimator))
+        show_build(builds[-1], output)
     if baseline:
         baseline.time_a_slice(folder / "slice.dat")
-    verified = run(["verify", output, "--log=quiet"], options.workers[-1])
+    verified = run(["verify", output, "--log=quiet"], max(options.workers))
     print(f"\nverify passed in {verified.seconds:.1f} s")
+    counts = sorted(set(options.workers))
+    seconds = {cores: fmean(built.seconds for built in builds if built.cores == cores) for cores in counts}
+    for cores in counts[1:]:
+        print(f"{cores} cores are {seconds[counts[0]] / seconds[cores]:.2f} times as fast as {counts[0]}")
     if baseline:
-        each = np.mean(baseline.slice_seconds, axis=0) / galaxies * 1e6
-        print(
-            f"baseline: {baseline.seconds:,.0f} s on one core; µs each: count {each[0]:.1f}, "
-            f"p(z) {each[1]:.1f}, text {each[2]:.1f}"
-        )
-        print("  its sample slices gave " + ", ".join(f"{sum(seconds):,.0f} s" for seconds in baseline.slice_seconds))
-        for workers, built in zip(options.workers, builds, strict=True):
-            print(f"ratio on {workers} cores, core for core: {baseline.seconds / (built.seconds * workers):.1f}")
-        print(
-            f"  with verify: {baseline.seconds / ((builds[-1].seconds + verified.seconds) * options.workers[-1]):.1f}"
-        )
-        if options.estimator == "weights":
-            print(
-                f"{CHECKED_BALLS} balls hold SciPy's counts; {CHECKED_ROWS:,} random p(z) "
-                f"are within {baseline.check(output):.1e} of its"
-            )
-    if len(builds) > 1:
-        print(
-            f"{options.workers[-1]} cores are {builds[0].seconds / builds[-1].seconds:.2f} "
-            f"times as fast as {options.workers[0]}"
-        )
-    for path in (output, folder / "warm-up"):
-        shutil.rmtree(path)
+        show_ratios(baseline, seconds, verified)
+    if baseline and options.estimator == "weights":
+        gap = baseline.check(output)
+        print(f"{CHECKED_BALLS} balls hold SciPy's counts; {CHECKED_ROWS:,} random p(z) are within {gap:.1e} of its")
+    shutil.rmtree(output)
 
 
 def main() -> None:
     """Parse the flags, and measure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--galaxies", type=int, default=SDSS_GALAXIES // 10, help=f"SDSS has {SDSS_GALAXIES}")
-    parser.add_argument("--workers", type=int, nargs="+", default=[2], help="one build for each, on that many cores")
+    parser.add_argument("--workers", type=int, nargs="+", default=[2], help="a build for each; 1 2 2 1 cancels a drift")
     parser.add_argument(
         "--shape", choices=["files", "one-file", "one-slice"], default="files", help="one-slice is also one file"
     )

@@ -24,10 +24,15 @@ def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tu
     return float(np.median(seconds)), result
 
 
+def first_cores(count: int) -> list[int]:
+    """Return the numbers of some cores that this process may use."""
+    return (sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(count)))[:count]
+
+
 def use_cores(count: int) -> None:
     """Confine this process, and those that it starts, to some cores."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+        os.sched_setaffinity(0, first_cores(count))
 
 
 def load_baseline(path: Path | None) -> ModuleType:

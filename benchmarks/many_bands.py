@@ -1,6 +1,7 @@
 """Time the exact search against NN-descent as bands are added, on one core."""
 
 import argparse
+from itertools import product
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def main() -> None:
     parser.add_argument("--noise", type=float, default=0.1, help="magnitudes")
     options = parser.parse_args()
     use_cores(1)
-    for search in ("exact", "nndescent"):  # compile
-        new_index(narrow_band_survey(2000, 5, 0.1, 0), search).nearest(narrow_band_survey(10, 5, 0.1, 0), K)
+    for search, bands in product(("exact", "nndescent"), options.bands):  # compile
+        new_index(narrow_band_survey(2000, bands, 0.1, 0), search).nearest(narrow_band_survey(10, bands, 0.1, 0), K)
     print("| Training rows | Bands | exact, µs | nndescent, µs | Its graph, s | Its recall |\n" + "|---" * 6 + "|")
     for rows in options.training_rows:
         for bands in options.bands:
@@ -43,13 +44,8 @@ def main() -> None:
                 timed(lambda i=index, q=queries: sum(1 for _ in i.blocks(q, K)))[0] / len(queries) * 1e6
                 for index in (exact, descent)
             ]
-            print(
-                (
-                    f"| {rows:,} | {bands} | {each[0]:.1f} | {each[1]:.0f} | {graph:.0f} "
-                    f"| {recall(descent, queries[:1000], K):.3f} |"
-                ),
-                flush=True,
-            )
+            found = recall(descent, queries[:1000], K)
+            print(f"| {rows:,} | {bands} | {each[0]:.1f} | {each[1]:.0f} | {graph:.0f} | {found:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
