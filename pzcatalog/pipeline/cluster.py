@@ -46,6 +46,14 @@ def stop_if_reimported() -> None:
         os._exit(1)
 
 
+class LocalNanny(distributed.Nanny):
+    """Older Dask never stops restarting a worker that dies as it starts."""
+
+    async def _on_worker_exit(self, exitcode: int) -> None:
+        if self.status not in (distributed.Status.init, distributed.Status.starting):
+            await super()._on_worker_exit(exitcode)
+
+
 @contextmanager
 def connect(settings: Settings, rows: int, scratch: Path, client: Any = None) -> Iterator[distributed.Client]:
     """Yield the caller's client, or one for the cluster that the settings describe."""
@@ -81,6 +89,7 @@ def _local_cluster(settings: Settings, is_small: bool, has_dashboard: bool) -> d
                 n_workers=1 if is_small else settings.workers or default_workers(),
                 threads_per_worker=default_workers() if is_small else 1,
                 processes=not is_small,
+                worker_class=distributed.Worker if is_small else LocalNanny,
                 protocol="tcp://",
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:0",
