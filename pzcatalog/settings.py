@@ -65,8 +65,10 @@ def _numbers(value: Any, count: int, example: str) -> list[float]:
 def parse_grid(value: Any) -> tuple[float, float, int]:
     """Read FIRST:LAST:POINTS."""
     first, last, size = _numbers(value, 3, f"{DEFAULT_GRID} (first centre, last centre, points)")
-    if first >= last or not size.is_integer() or not 2 <= size <= MAX_GRID_POINTS:
-        raise ValueError(f"the last centre must exceed the first, with 2 to {MAX_GRID_POINTS:,} points")
+    if first >= last:
+        raise ValueError("the last centre must exceed the first")
+    if not size.is_integer() or not 2 <= size <= MAX_GRID_POINTS:
+        raise ValueError(f"the third number is a count, not a step: give 2 to {MAX_GRID_POINTS:,} points")
     return first, last, int(size)
 
 
@@ -185,9 +187,11 @@ class Settings(BaseModel):
     log: Literal["auto", "plain", "json", "quiet"] = _setting(RUN, "auto|plain|json|quiet", "auto",
         "How progress is shown. auto draws bars on a terminal and plain lines elsewhere.")
 
-    keep: int = _setting(RELEASE, "N", 3, "Releases to keep.", ge=1)
+    keep: int = _setting(RELEASE, "N", 3, "Good releases to keep.", ge=1)
     max_rejected: float = _setting(RELEASE, "SHARE", 0.01, "Gate: the largest share rejected.", ge=0, le=1)
     min_recoverable: float = _setting(RELEASE, "SHARE", 0.5, "Gate: the smallest share recoverable.", ge=0, le=1)
+    max_shrinkage: float = _setting(RELEASE, "SHARE", 0.01,
+        "Gate: the largest fall from the current release's number of galaxies.", ge=0, le=1)
     max_nz_shift: float = _setting(RELEASE, "SHARE", 0.05,
         "Gate: the largest gap between this cumulative N(z) and the current release's.", ge=0, le=1)
     metrics: LocalPath | None = _setting(RELEASE, "FILE", None,
@@ -240,8 +244,10 @@ def load_settings(config: str | os.PathLike[str] | None = None, /, **overrides: 
     try:
         settings = Settings(**{**from_file, **given})
     except ValidationError as error:
-        problems = [_explain(dict(problem), given, config) for problem in error.errors()]
-        raise InputError("\n".join(dict.fromkeys(problems))) from None
+        problems: dict[int | str, str] = {}
+        for problem in error.errors():  # a setting's later problems only follow from its first
+            problems.setdefault(problem["loc"][0], _explain(dict(problem), given, config))
+        raise InputError("\n".join(problems.values())) from None
     if settings.scheduler and (settings.cluster or settings.workers):
         raise InputError("--scheduler joins a running cluster. Leave out --workers and --cluster, or it.")
     return settings

@@ -8,7 +8,7 @@ from pathlib import Path
 from pzcatalog.catalog.files import write_text
 from pzcatalog.catalog.manifest import Manifest
 
-_OUTCOMES = ("released", "unchanged", "gate_failed", "failed")
+_OUTCOMES = ("released", "unchanged", "rolled_back", "gate_failed", "failed")
 _log = logging.getLogger(__name__)
 
 

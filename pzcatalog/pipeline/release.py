@@ -37,13 +37,13 @@ def release(settings: Settings, progress: Progress, build: Callable[[Settings], 
             outcome = "gate_failed"
             raise
         finally:
-            write_metrics(settings.metrics or root / "metrics.prom", _current_manifest(root), outcome, started)
+            _record(settings, root, outcome, started)
 
 
 def roll_back(settings: Settings) -> str:
     """Point `current` at the release before it."""
     settings.require("output")
-    root = _root(settings)
+    root, started = _root(settings), time.time()
     if not (root / CURRENT).exists():
         raise InputError(f"{root} has no release to roll back. Check the output setting.")
     with storage_errors(root), locked(root):
@@ -57,6 +57,7 @@ def roll_back(settings: Settings) -> str:
             entry.state = "rolled back"
         history.save()
         history.switch_to(earlier[-1].name)
+        _record(settings, root, "rolled_back", started)
     return f"Rolled back: {root / CURRENT} is now {earlier[-1].name}."
 
 
@@ -65,11 +66,16 @@ def failed_gates(settings: Settings, folder: Path, previous: Path | None) -> lis
     manifest = read_manifest(folder)
     rows, recoverable = manifest.rows["photometry"], manifest.statistics["recoverable_share"]
     rejected, shift = rows.rejected / (rows.used + rows.rejected), nz_shift(folder, previous) if previous else 0.0
+    before = read_manifest(previous).rows["photometry"].used if previous else 0
     failures = []
     if rejected > settings.max_rejected:
         failures.append(f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}")
     if recoverable < settings.min_recoverable:
         failures.append(f"{recoverable:.2%} are recoverable, under min_recoverable = {settings.min_recoverable:g}")
+    if rows.used < before * (1 - settings.max_shrinkage):
+        failures.append(
+            f"galaxies have fallen from {before:,} to {rows.used:,}, over max_shrinkage = {settings.max_shrinkage:g}"
+        )
     if shift > settings.max_nz_shift:
         failures.append(f"N(z) has shifted by {shift:.4f}, over max_nz_shift = {settings.max_nz_shift:g}")
     return failures
@@ -92,6 +98,10 @@ def _root(settings: Settings) -> Path:
             f"{root} holds a single catalog, or a {CURRENT} that is no link. Give releases their own folder."
         )
     return root
+
+
+def _record(settings: Settings, root: Path, outcome: str, started: float) -> None:
+    write_metrics(settings.metrics or root / "metrics.prom", _current_manifest(root), outcome, started)
 
 
 def _current_manifest(root: Path) -> Manifest | None:

@@ -103,6 +103,9 @@ class Recognizer:
         extinction = self._extinction(families, bands) if wants_extinction else {}
         return Mapping(found, bands, unit, extinction, tuple(self.notes))
 
+    def _chosen_column(self, role: str, column: str) -> str:
+        return require_column(self.table, column, f"the choice {role}={column}")
+
     def _sort_z_columns(self) -> tuple[list[str], list[str]]:
         called_z = [name for name in self.table.names if plain(name) == "z"]
         others = [name for name in self.table.names if plain(name) in ("g", "r", "i")][:1]
@@ -191,7 +194,7 @@ class Recognizer:
             if family.columns and band not in (*conventions.KNOWN_BANDS, *self.wanted_bands, *self._named(family)):
                 roles = ", ".join((*ROLE_NAMES, *_FAMILY_ROLES))
                 raise InputError(f"{self.flag}: {band} is neither a role ({roles}) nor one of --bands.")
-        return {band: require_column(self.table, column, self.flag) for band, column in singles.items()}
+        return {band: self._chosen_column(band, column) for band, column in singles.items()}
 
     def _in_order(self, bands: dict[str, str]) -> dict[str, str]:
         if missing := [band for band in self.wanted_bands if band not in bands]:
@@ -206,7 +209,7 @@ class Recognizer:
     def _role(self, role: str, free: list[str]) -> str | None:
         if role in self.chosen:
             wanted = self.chosen[role]
-            return None if wanted.lower() == "none" else require_column(self.table, wanted, self.flag)
+            return None if wanted.lower() == "none" else self._chosen_column(role, wanted)
         found = conventions.candidates(role, free)
         if len(found) > 1:
             raise self._ambiguous(f"the {role}", found, f"{role}={found[0]}")

@@ -94,6 +94,7 @@ def test_each_failed_gate_leaves_current_unchanged(site):
     spoiled = {
         "rejected": good.assign(ra=good["ra"].mask(np.arange(800) < 20)),
         "recoverable": good.assign(u=good["u"] + 3 * (np.arange(800) < 500)),
+        "fallen from 800 to 780": good[:780],
         "shifted": good.query("redshift > 0.25"),
     }
     for gate, photometry in spoiled.items():
@@ -115,6 +116,8 @@ def test_pruning_keeps_the_last_releases_and_all_that_it_did_not_make_and_rollba
     assert len(site.folders()) == 3
     cli("release", site.config, "--rollback")
     assert site.galaxies() == 801
+    assert site.metrics()["pzcatalog_current_galaxies"] == "801"
+    assert site.metrics()['pzcatalog_last_run_outcome{outcome="rolled_back"}'] == "1"
     assert "rolled back" in site.release()
     assert site.galaxies() == 801
     assert "no release before" in cli("release", site.config, "--rollback", code=2)
