@@ -46,6 +46,8 @@ def build(config: str | os.PathLike[str] | None = None, *, client: Any = None, *
     stop_if_reimported()
     if config is not None and not is_path(config):
         raise InputError("The first argument is a TOML file. Give tables by name, as training=... and photometry=...")
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError("client is a distributed.Client. Give an address or a scheduler file as scheduler=...")
     tables = {name: settings.pop(name) for name in ("training", "photometry") if _holds_rows(settings.get(name))}
     chosen = load_settings(config, **settings)
     if client is not None and (chosen.scheduler or chosen.cluster or chosen.workers):

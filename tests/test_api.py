@@ -119,6 +119,8 @@ def test_a_pandas_mask_goes_by_its_index_and_selections_are_checked(built):
     assert list(galaxies[distant].table["id"]) == list(galaxies.table.query("z_phot > 0.4")["id"])
     for mistake in (
         lambda: galaxies[distant[1:]],
+        lambda: galaxies["z_phot"],
+        lambda: galaxies[galaxies.table.flags == 0],
         lambda: catalog.select(cone=(1, 2)),
         lambda: catalog.scan(ra_range=5),
     ):
@@ -147,6 +149,8 @@ def test_the_estimator_keeps_a_row_for_every_row(tables):
         (lambda table: pzcatalog.Estimator().fit(table, [0.1, 0.2]), r"\(2,\)"),
         (lambda table: pzcatalog.Estimator().fit(table).predict(np.ones((3, 4))), r"\(3, 4\).* 5 bands"),
         (lambda table: pzcatalog.build(table), "by name"),
+        (lambda table: pzcatalog.build(client="scheduler.json"), "scheduler="),
+        (lambda table: pzcatalog.open_catalog("no/such/catalog"), "does not exist"),
         (lambda table: pzcatalog.Estimator().fit(table).predict(table.iloc[0]), "Series"),
         (lambda table: analysis.weights(table["r"], table["r"]), "2-dimensional"),
         (lambda table: analysis.weights(table[BANDS], table[BANDS[1:]]), "same ones"),

@@ -117,6 +117,8 @@ def read_manifest(folder: Path) -> Manifest:
     """Read a finished catalog's manifest."""
     path = folder / MANIFEST
     if not path.is_file():
+        if not folder.exists():
+            raise InputError(f"{folder} does not exist. Give a build's --output.")
         if (folder / WORK).is_dir():
             raise BuildError(f"The build in {folder} is not finished. Wait for it, or run the same command again.")
         hint = (

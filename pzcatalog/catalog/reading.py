@@ -54,6 +54,10 @@ class Galaxies:
             if not rows.index.sort_values().equals(self.table.index.sort_values()):
                 raise InputError("This mask has another table's index. Give mask.to_numpy() to go by position.")
             rows = rows.loc[self.table.index].to_numpy(bool, na_value=False)
+        if isinstance(rows, str):
+            raise InputError(f"Galaxies are indexed by row. For a column, use galaxies.table[{rows!r}].")
+        if isinstance(rows, bool):
+            raise InputError("Give a mask with a value for each galaxy, such as galaxies.table['flags'] == 0.")
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         return Galaxies(self.table.iloc[chosen].reset_index(drop=True), self.pofz[chosen], self.grid)
 
@@ -167,6 +171,8 @@ class Catalog:
         manifest = self._manifest
         if (ra_range is not None or cone is not None) and not manifest.sliced_by_ra:
             raise InputError(f"{self.path} has no positions. Select by id.")
+        if cone is not None and "dec" not in manifest.mappings["photometry"][0]:
+            raise InputError(f"{self.path} has no declinations. Select by id or by a range of RA.")
         ra_range, cone = _checked_ra_range(ra_range), _checked_cone(cone)
         wanted = None if ids is None else _typed_ids(ids, manifest.contents.schema.field("id").type)
         needed = np.array([entry.rows > 0 for entry in manifest.slices])

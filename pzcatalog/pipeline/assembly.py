@@ -1,6 +1,5 @@
 """Assemble the computed slices and the small files into a catalog, ready to be swapped in."""
 
-import logging
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
@@ -17,6 +16,7 @@ from pzcatalog.catalog.summary import SUMMARY, Summary, flagged, write_summaries
 from pzcatalog.errors import BuildError
 from pzcatalog.photoz.guided import Tuning
 from pzcatalog.photoz.model import Model
+from pzcatalog.pipeline.cautions import warn_of_weak_results
 from pzcatalog.pipeline.estimating import link_or_copy, summary_of
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint
 from pzcatalog.pipeline.inputs import Inputs
@@ -28,8 +28,6 @@ from pzcatalog.redshift import flags
 from pzcatalog.redshift.weights import effective_size
 from pzcatalog.settings import INPUT, METHOD, OUTPUT, SUBSET, Settings, setting_names
 from pzcatalog.version import __version__
-
-_log = logging.getLogger(__name__)
 
 
 def assemble(
@@ -61,6 +59,7 @@ def assemble(
         name: FileEntry(rows=rows, bytes=(staging / name).stat().st_size, xxh3_128=str(checksum(staging / name)))
         for name, rows in small.items()
     }
+    warn_of_weak_results(model, summaries)
     statistics = _statistics(model, summaries) | computed.statistics
     sources = {"training": inputs.training.source, "photometry": inputs.photometry}
     chosen = settings.model_dump(mode="json", include=set(setting_names(INPUT, METHOD, SUBSET, OUTPUT)))
@@ -106,8 +105,6 @@ def _link_slices(staging: Path, work: Work, computed: Computed) -> dict[str, Fil
 def _statistics(model: Model, summaries: Summary) -> dict[str, Any]:
     weight, redshift = model.weights.weight, model.training.redshift
     galaxies, summed = int(summaries["flags"].sum()), summaries["pofz"].sum(axis=0)
-    if (off_grid := flagged(summaries, flags.OFF_GRID) / galaxies) > 0.25:
-        _log.warning(f"For {off_grid:.0%} of galaxies, part of p(z) lies off the grid. Widen it with --grid.")
     statistics = {
         "recoverable_share": 1 - flagged(summaries, flags.NOT_RECOVERABLE) / galaxies,
         "mean_redshift_weighted": float(weight @ redshift) if weight.any() else None,

@@ -69,6 +69,8 @@ def open_inputs(settings: Settings) -> Inputs:
         if settings.ra_range or "dr7" in settings.format:
             require_role(photometry, "ra")
         _log.warning(f"{first.path} has no RA column, so p(z) goes into numbered files, in input order.")
+    elif not photometry.has("dec"):
+        _log.warning(f"{first.path} has no Dec column, so dec is NaN. Name one with --photometry-columns dec=COLUMN.")
     if not photometry.has("id"):
         _log.warning(f"{first.path} has no id column, so rows are numbered in input order, from 0.")
     if "dr7" in settings.format:

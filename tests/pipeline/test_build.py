@@ -158,6 +158,23 @@ def test_every_row_is_written_rejected_or_counted_as_not_selected(build, tables,
         np.testing.assert_allclose(pofz_of(found.loc[[photometry["id"][row]]]), normalised(expected), atol=6e-5)
 
 
+def test_without_dec_the_build_warns_and_a_cone_is_refused(build, tables, tmp_path):
+    progress = build(tmp_path / "out", photometry=tables.photometry.drop(columns="dec"))
+    assert "no Dec column" in " ".join(progress.warnings)
+    catalog = pzcatalog.open_catalog(tmp_path / "out")
+    assert len(catalog.select(ra_range=(0, 10))) == (tables.photometry["ra"] < 10).sum()
+    with pytest.raises(pzcatalog.InputError, match="no declinations"):
+        catalog.select(cone=(5, 0, 90))
+
+
+def test_a_shallow_training_set_draws_warnings_and_a_deep_one_none(built, build, tables, tmp_path):
+    assert manifest_of(built)["warnings"] == []
+    training = tables.training.query("r < 18.6")
+    warnings = " ".join(build(tmp_path / "out", training=training, neighbors=20).warnings)
+    assert f"{(tables.photometry['r'] > 18.6).mean():.0%} of galaxies have r > 18.6, but only 0 training" in warnings
+    assert "outside the training set's coverage" in warnings
+
+
 def test_without_id_or_ra_rows_are_numbered_in_input_order(built, build, tables, tmp_path):
     for number, rows in enumerate((slice(500), slice(500, None))):
         tables.photometry[BANDS][rows].to_csv(tmp_path / f"{9 + number}.csv", index=False)

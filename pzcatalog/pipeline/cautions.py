@@ -1,0 +1,42 @@
+"""Warn of a catalog that is whole, but that its training set or grid serves badly."""
+
+import logging
+
+import numpy as np
+
+from pzcatalog.catalog.summary import MAGNITUDE_EDGES, Summary, flagged
+from pzcatalog.photoz.model import Model
+from pzcatalog.redshift import flags
+
+_MOST_OFF_GRID = 0.25
+_MOST_UNRECOVERABLE = 0.5  # the paper's own mock has 0.43
+_MOST_TOO_FAINT = 0.15
+_FAINTEST_TRAINING = 0.01
+_log = logging.getLogger(__name__)
+
+
+def warn_of_weak_results(model: Model, summaries: Summary) -> None:
+    """Log whatever affects a large share of the galaxies."""
+    galaxies = int(summaries["flags"].sum())
+    if (share := flagged(summaries, flags.OFF_GRID) / galaxies) > _MOST_OFF_GRID:
+        _log.warning(f"For {share:.0%} of galaxies, part of p(z) lies off the grid. Widen it with --grid.")
+    if (share := flagged(summaries, flags.NOT_RECOVERABLE) / galaxies) > _MOST_UNRECOVERABLE:
+        _log.warning(
+            f"{share:.0%} of galaxies lie outside the training set's coverage (flag 1). Check that both tables hold "
+            "the same kind of object, on one photometric system."
+        )
+    _warn_of_shallow_training(model, summaries["magnitudes"][:, 0, model.reference].sum(axis=0))
+
+
+def _warn_of_shallow_training(model: Model, histogram: np.ndarray) -> None:
+    """Flag 1 misses this: the huge ball of one faint outlier makes all fainter galaxies recoverable."""
+    magnitudes, band = np.sort(model.training.magnitudes[:, model.reference]), model.method.reference_band
+    few = min(model.method.neighbors, int(len(magnitudes) * _FAINTEST_TRAINING))
+    edge = min(int(np.searchsorted(MAGNITUDE_EDGES, magnitudes[-few - 1])), len(histogram))
+    if (share := histogram[edge:].sum() / max(histogram.sum(), 1)) > _MOST_TOO_FAINT:
+        limit = MAGNITUDE_EDGES[edge]
+        _log.warning(
+            f"{share:.0%} of galaxies have {band} > {limit:.1f}, but only {(magnitudes > limit).sum():,} training "
+            "galaxies do. Their p(z) is that of brighter galaxies, whatever flag 1 says. Add deeper spectra, or "
+            f'leave them out with --photometry-cut "{band} < {limit:.1f}".'
+        )
