@@ -32,8 +32,8 @@ def time_searches(
         else:
             yield name, timed(tree.query, sample, k)[0] / len(sample)
     # Its tuning does not change the cost of an estimate, so it is given one choice: the same k.
-    fixed = {"nneigh_min": k, "nneigh_max": k, "ngrid_sigma": 1, "trainfrac": 0.999}
-    sample = sample[:3000]  # it takes about a megabyte for each galaxy
+    fixed = {"nneigh_min": k, "nneigh_max": k, "ngrid_sigma": 1, "train_frac": 0.999}
+    sample = sample[:3000]  # it holds k curves on the grid for every galaxy at once
     found = run_rail("RAIL kNN", "ugriz", training, redshift, sample, np.linspace(0.03, 1.47, 100), **fixed)
     yield "RAIL KNearNeighEstimator", found and found[1] / len(sample)
 
