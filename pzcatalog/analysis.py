@@ -7,9 +7,9 @@ their column names. Distances are Euclidean, after rounding to float32.
 import numpy as np
 
 from pzcatalog.checks import checked
-from pzcatalog.photoz import deconvolution, errors, local, scores
+from pzcatalog.photoz import deconvolution, errors, local
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.redshift import bootstrap, distributions
+from pzcatalog.redshift import bootstrap, distributions, scores
 from pzcatalog.redshift import weights as weighting
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.space import Metric, Space

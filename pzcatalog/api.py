@@ -10,6 +10,7 @@ from pzcatalog.catalog.reading import Catalog
 from pzcatalog.catalog.verification import find_problems
 from pzcatalog.errors import InputError
 from pzcatalog.settings import Settings, load_settings
+from pzcatalog.storage.locks import locked
 from pzcatalog.tables.memory import is_path, spill
 
 
@@ -38,9 +39,9 @@ def build(config: str | os.PathLike[str] | None = None, *, client: Any = None, *
     BuildError
         If the run failed. Finished work is kept.
     """
+    from pzcatalog.cluster.connecting import stop_if_reimported
+    from pzcatalog.cluster.progress import Progress
     from pzcatalog.pipeline.build import run_build
-    from pzcatalog.pipeline.cluster import stop_if_reimported
-    from pzcatalog.pipeline.progress import Progress
     from pzcatalog.report.page import write_report
 
     stop_if_reimported()
@@ -94,7 +95,7 @@ def _with_spilled(settings: Settings, tables: dict[str, Any], client: Any) -> Se
     settings.require("output")
     output = Path(str(settings.output)).absolute()
     folder.check_ours(output)
-    with folder.storage_errors(output), folder.locked(output):
+    with folder.storage_errors(output), locked(output):
         (output / WORK).mkdir(exist_ok=True)
         paths = {name: spill(table, output / WORK / f"{name}.parquet", client) for name, table in tables.items()}
     return settings.model_copy(update={name: (str(path),) for name, path in paths.items()})

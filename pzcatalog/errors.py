@@ -30,6 +30,10 @@ class GateError(PzCatalogError):
     exit_code = 3
 
 
+class RedoError(Exception):
+    """A task asks for its stage to be done again, in a way that the stage knows. Users never see it."""
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.fitting import Sample, TrainingSample, check_size, fit_model
-from pzcatalog.photoz.model import Method, Predictor
+from pzcatalog.model.fitting import Sample, TrainingSample, check_size, fit_model
+from pzcatalog.model.model import Method, Predictor
 from pzcatalog.redshift.flags import MISSING_BAND, NOT_RECOVERABLE
 from pzcatalog.redshift.pofz import Estimates, empty_estimates
 from pzcatalog.settings import METHOD, load_settings, setting_names

@@ -15,7 +15,8 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 STAGE_FILES = {"partition": "run-*.npz", "chunk": "chunk-*.npz", "count": "count-*.npz", "estimate": "part-*.npz"}
 SLOW_JOBS = """
 import time
-from pzcatalog.pipeline import counting, estimating, partition, runner
+from pzcatalog.cluster import runner
+from pzcatalog.pipeline import counting, estimating, partition
 def slowly(*arguments, perform=runner.Job.perform):  # Dask runs a preload twice
     time.sleep(0.02)
     return perform(*arguments)

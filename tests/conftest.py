@@ -7,8 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import survey
 
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.pipeline.build import run_build
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.settings import load_settings
 
 settings.register_profile(

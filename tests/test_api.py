@@ -14,20 +14,10 @@ from pzcatalog import analysis
 from pzcatalog.settings import Settings
 
 LAYERS = [
-    "version",
-    "errors",
-    "settings",
-    "neighbors",
-    "redshift",
-    "photoz",
-    "mock",
-    "tables",
-    "catalog",
-    "pipeline",
-    "report",
-    "studies",
+    *("version", "errors", "registry", "settings", "observations", "storage", "cluster", "neighbors", "redshift"),
+    *("networks", "photoz", "estimators", "model", "calibration", "mock", "tables", "inputs", "catalog", "pipeline"),
+    *("releases", "report", "studies", "checks", "analysis", "estimator", "api", "cli", "__init__", "__main__"),
 ]
-LAYERS += ["checks", "analysis", "estimator", "api", "cli", "__init__", "__main__"]
 
 
 def public_surface():

@@ -6,37 +6,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from pzcatalog.catalog.files import sync, write_text
 from pzcatalog.catalog.manifest import HISTORY, MANIFEST, WORK, Manifest, read_manifest, write_manifest
 from pzcatalog.errors import DISK_FULL, RESUME, BuildError, InputError
+from pzcatalog.storage.files import sync, write_text
+from pzcatalog.storage.locks import LOCK, FolderBusyError, locked
 
-LOCK = ".pzcatalog-lock"
 REPORT = "report.html"
 HARMLESS = {LOCK, "lost+found", ".DS_Store"}
 _REPLACED = ".replaced.json"
-
-
-class FolderBusyError(BuildError):
-    """Another process is writing the folder."""
-
-
-@contextmanager
-def locked(folder: Path, patience: float = 1.0) -> Iterator[None]:
-    """Hold a folder's lock. The operating system frees it when its holder dies."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / LOCK, timeout=patience).acquire()
-    except Timeout:
-        raise FolderBusyError(
-            f"{folder} is locked: another build is writing it. Follow it with `pzcatalog status`, or choose "
-            "another --output."
-        ) from None
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written ({error.strerror}). Choose another --output.") from None
-    with lock:
-        yield
 
 
 @contextmanager
@@ -50,19 +27,6 @@ def storage_errors(output: Path) -> Iterator[None]:
                 f"The disk that holds {output} is full ({error.strerror}). Free some space. {RESUME}"
             ) from None
         raise BuildError(f"Writing {output} failed: {error}. {RESUME}") from error
-
-
-def is_locked(folder: Path) -> bool:
-    """Return whether a build is running in a folder."""
-    if not (folder / LOCK).exists():
-        return False
-    try:
-        with locked(folder, patience=0):
-            return False
-    except FolderBusyError:
-        return True
-    except InputError:
-        return False
 
 
 def check_ours(folder: Path) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 
 from pydantic import BaseModel, field_validator
 
-from pzcatalog.catalog.files import write_text
 from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.redshift.grid import Grid
+from pzcatalog.storage.files import write_text
+from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
-FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 WORK = ".pzcatalog-work"
 HISTORY, CURRENT = "releases.json", "current"  # what marks a folder of releases
@@ -102,15 +102,6 @@ class Manifest(BaseModel):
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Write the manifest atomically."""
     write_text(folder / MANIFEST, json.dumps(manifest.model_dump(), indent=1) + "\n")
-
-
-def check_format_version(path: Path, stored: dict[str, Any]) -> None:
-    """Refuse what a later release wrote."""
-    if stored["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {stored['format_version']}, and this pzcatalog reads up to "
-            f"{FORMAT_VERSION}. Upgrade pzcatalog."
-        )
 
 
 def read_manifest(folder: Path) -> Manifest:

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pzcatalog.catalog.files import atomic_file, atomic_path
 from pzcatalog.catalog.formats.blocks import regrouped
-from pzcatalog.catalog.manifest import FORMAT_VERSION
-from pzcatalog.photoz.model import Model
+from pzcatalog.model.model import Model
 from pzcatalog.redshift.distributions import as_density, weighted_nz
+from pzcatalog.storage.files import atomic_file, atomic_path
+from pzcatalog.storage.versions import FORMAT_VERSION
 from pzcatalog.tables.rows import REJECTED_SCHEMA
 
 WEIGHTS, NZ, REJECTED = "weights.parquet", "nz.ecsv", "rejected.parquet"

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pzcatalog.catalog.files import atomic_path
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.redshift.flags import NOT_RECOVERABLE
 from pzcatalog.redshift.pofz import Estimates
+from pzcatalog.storage.files import atomic_path
 
 SUMMARY = "summary.npz"
 MAGNITUDE_EDGES = np.linspace(10, 34, 121)

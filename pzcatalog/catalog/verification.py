@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from joblib import cpu_count
 
-from pzcatalog.catalog.files import checksum, uncache
 from pzcatalog.catalog.formats import module_for
 from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.catalog.slices import FOLDERS
 from pzcatalog.redshift.flags import OFF_GRID
+from pzcatalog.storage.files import checksum, uncache
 
 _TEXT_ROUNDING = 5e-5
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")

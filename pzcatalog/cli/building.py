@@ -1,4 +1,4 @@
-"""The commands that make things: demo, mock, init, build and release."""
+"""The commands that make things: demo, init, build and release."""
 
 import sys
 from pathlib import Path
@@ -8,8 +8,8 @@ import typer
 
 from pzcatalog.cli.command import command, show
 from pzcatalog.cli.template import settings_template
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.settings import (
     CLUSTER,
     INPUT,
@@ -36,9 +36,10 @@ def demo(
     output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("pzcatalog-demo"),
 ) -> None:
     """Simulate a small SDSS-like survey and build its catalog."""
-    from pzcatalog.catalog.folder import check_ours, locked
+    from pzcatalog.catalog.folder import check_ours
     from pzcatalog.catalog.manifest import WORK
     from pzcatalog.mock.survey import write_mock
+    from pzcatalog.storage.locks import locked
 
     check_ours(output)
     tables = output.absolute() / "mock"
@@ -50,33 +51,6 @@ def demo(
     progress.say("Building. The first run on a machine also compiles the kernels.")
     settings = load_settings(training=tables / "training.parquet", photometry=tables / "photometry", output=output)
     _show_summary(progress, output, _build(settings, progress))
-
-
-@command()
-def mock(
-    progress: Progress,
-    galaxies: Annotated[int, typer.Option(metavar="N", min=1, help="Photometric galaxies to make.")],
-    output: Annotated[Path, typer.Option(metavar="DIR", help="Gets training.parquet and photometry/.")],
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same survey.")] = 0,
-    training_scale: Annotated[
-        float | None,
-        typer.Option(
-            metavar="SHARE",
-            min=0.001,
-            max=10,
-            help=(
-                "The training set's size, as a share of the paper's 638,320 rows. "
-                "Default: 1, or less below 769,582 galaxies."
-            ),
-        ),
-    ] = None,
-) -> None:
-    """Simulate the paper's SDSS survey, with its true redshifts."""
-    from pzcatalog.mock.survey import write_mock
-
-    with progress.stage("mock", galaxies) as advance:
-        write_mock(galaxies, output, seed, training_scale, advance)
-    show(progress, [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."])
 
 
 @command()
@@ -109,7 +83,7 @@ def release(
 
     Exits 0 if released or unchanged, 1 if the run failed, 2 for bad input, and 3 for a failed gate.
     """
-    from pzcatalog.pipeline import release as releasing
+    from pzcatalog.releases import releasing
 
     if rollback:
         show(progress, [releasing.roll_back(settings)])
@@ -149,4 +123,4 @@ def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> Non
     show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)
 
 
-COMMANDS = (demo, build, init, mock, release)
+COMMANDS = (demo, build, init, release)

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from pzcatalog.cluster.progress import Progress, printable
 from pzcatalog.errors import RESUME, InputError, PzCatalogError
-from pzcatalog.pipeline.progress import Progress, printable
 from pzcatalog.settings import Settings, describe, flag, load_settings
 
 Command = Callable[..., None]

@@ -1,4 +1,4 @@
-"""The commands that look at things: inspect, status, verify, report and query."""
+"""The commands that look at a catalog: status, verify, report and query."""
 
 import csv
 import json
@@ -9,32 +9,11 @@ from typing import Annotated, Any
 import typer
 
 from pzcatalog.cli.command import aligned, command, numbers, show
-from pzcatalog.errors import BuildError, InputError
-from pzcatalog.pipeline.progress import Progress, describe_stage
-from pzcatalog.settings import Settings
+from pzcatalog.cluster.progress import Progress, describe_stage
+from pzcatalog.errors import BuildError
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A build's output folder.")]
 _PROBLEMS_SHOWN = 20
-
-
-@command("bands", "columns", "deredden", "min_bands")
-def inspect(
-    settings: Settings,
-    progress: Progress,
-    path: Annotated[list[str], typer.Argument(metavar="PATH", help="A file, folder, glob or URL.")],
-    cut: Annotated[str | None, typer.Option(metavar="CONDITION", help="Keep the rows that pass.")] = None,
-    extension: Annotated[str | None, typer.Option(metavar="NAME", help="The FITS extension or HDF5 group.")] = None,
-) -> None:
-    """Show what a build would make of a table: its columns, ranges, missing values and first rows."""
-    from pzcatalog.tables.inspection import inspect_table
-
-    chosen = {"photometry": tuple(path), "photometry_cut": cut, "photometry_extension": extension}
-    try:
-        found = inspect_table(settings.model_copy(update=chosen))
-    except InputError as error:
-        raise InputError(str(error).replace("--photometry-", "--")) from None
-    ranges = [("role", "column", "least", "median", "greatest", "undetected", "missing"), *found.ranges]
-    show(progress, [found.overview, "", *aligned(ranges), "", *found.remarks, "", *aligned(found.first_rows)])
 
 
 @command()
@@ -44,7 +23,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
 ) -> None:
     """Show how far a build has come, from any terminal."""
-    from pzcatalog.pipeline.status import folder_status
+    from pzcatalog.releases.status import folder_status
 
     found = folder_status(folder)
     show(progress, [json.dumps(found)] if as_json else _status_lines(folder, found))
@@ -142,4 +121,4 @@ def _status_lines(folder: Path, found: dict[str, Any]) -> list[str]:
     return lines
 
 
-COMMANDS = (inspect, status, verify, report, query)
+COMMANDS = (status, verify, report, query)

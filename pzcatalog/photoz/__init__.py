@@ -1,1 +1,1 @@
-"""Estimators built on the method: networks, errors, deconvolution, the guided p(z) and scores."""
+"""The paper's tools for a single-valued photo-z: its network, errors and deconvolution."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.index import TiledIndex
-from pzcatalog.photoz.scores import weighted_quantile
+from pzcatalog.redshift.scores import weighted_quantile
 
 
 class ErrorProfile(NamedTuple):

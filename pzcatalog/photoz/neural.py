@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pzcatalog.networks.network import Network
+from pzcatalog.networks.regression import Recipe, train_networks
 from pzcatalog.photoz.completion import completions
-from pzcatalog.photoz.network import Network
-from pzcatalog.photoz.network_training import Recipe, train_networks
 from pzcatalog.redshift.space import Space, magnitude_and_colors
 
 _NETWORKS = 5

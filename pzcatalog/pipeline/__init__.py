@@ -1,1 +1,1 @@
-"""The build as Dask stages: cluster, partition, count, estimate, resume and release."""
+"""The stages of a build, and their work files."""

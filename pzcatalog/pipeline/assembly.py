@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 
 from pzcatalog.catalog import products
-from pzcatalog.catalog.files import checksum
 from pzcatalog.catalog.manifest import FileEntry, Manifest, SliceEntry
-from pzcatalog.catalog.model_store import MODEL, save_model
 from pzcatalog.catalog.slices import FOLDERS, INDEX
 from pzcatalog.catalog.summary import SUMMARY, Summary, flagged, write_summaries
+from pzcatalog.cluster.progress import Progress
+from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError
-from pzcatalog.photoz.guided import Tuning
-from pzcatalog.photoz.model import Model
+from pzcatalog.estimators.guided.votes import Tuning
+from pzcatalog.model.model import Model
+from pzcatalog.model.store import MODEL, save_model
 from pzcatalog.pipeline.cautions import warn_of_weak_results
 from pzcatalog.pipeline.estimating import link_or_copy, summary_of
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint
 from pzcatalog.pipeline.inputs import Inputs
 from pzcatalog.pipeline.partition import rejected_rows
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.pipeline.stages import Computed
-from pzcatalog.pipeline.work import DamagedWorkError, Work
 from pzcatalog.redshift import flags
 from pzcatalog.redshift.weights import effective_size
 from pzcatalog.settings import INPUT, METHOD, OUTPUT, SUBSET, Settings, setting_names
+from pzcatalog.storage.files import checksum
 from pzcatalog.version import __version__
 
 

@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from pzcatalog.catalog import folder
-from pzcatalog.catalog.files import checksum
 from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest
 from pzcatalog.catalog.slices import FOLDERS
+from pzcatalog.cluster.background import in_background
+from pzcatalog.cluster.connecting import connect, default_workers, stop_if_reimported
+from pzcatalog.cluster.options import ClusterOptions
+from pzcatalog.cluster.progress import STATUS, Progress
+from pzcatalog.cluster.runner import Runner
+from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.pipeline.assembly import assemble
-from pzcatalog.pipeline.background import in_background
-from pzcatalog.pipeline.cluster import connect, default_workers, stop_if_reimported
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
-from pzcatalog.pipeline.progress import STATUS, Progress
-from pzcatalog.pipeline.runner import Runner
 from pzcatalog.pipeline.stages import compute
-from pzcatalog.pipeline.work import DamagedWorkError, Work
 from pzcatalog.settings import Settings, flag
+from pzcatalog.storage.files import checksum
+from pzcatalog.storage.locks import locked
 
 Reporter = Callable[[Path, Manifest], object]  # writes report.html into a catalog's folder
 _PASSES = 3  # through the stages, should work files turn out damaged
@@ -38,7 +40,7 @@ def run_build(settings: Settings, progress: Progress, write_report: Reporter, cl
         folder.check_ours(output)
         with progress.stage("prepare"):
             inputs = open_inputs(settings)
-        with folder.locked(output):
+        with locked(output):
             folder.finish_commit(output)
             old = _finished_catalog(output, settings)
             with progress.stage("fingerprint"):
@@ -114,10 +116,10 @@ def _make(
     work.discard(".*.tmp")
     progress.status_file = work.root / STATUS
     digests = {entry.path: entry.xxh3_128 for entry in files["photometry"]}
-    timeout = settings.worker_timeout or (3600 if settings.cluster else 120)
+    options = ClusterOptions.of(settings)
     with ExitStack() as stack:
-        cluster = connect(settings, inputs.photometry.rows, work.root, client)
-        runner = Runner(work, progress, lambda: stack.enter_context(cluster), timeout)
+        cluster = connect(options, inputs.photometry.rows, work.root, client)
+        runner = Runner(work, progress, lambda: stack.enter_context(cluster), options.patience)
         for remaining in reversed(range(_PASSES)):
             try:
                 computed = compute(runner, settings, inputs, digests, old)

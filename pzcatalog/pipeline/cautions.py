@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from pzcatalog.catalog.summary import MAGNITUDE_EDGES, Summary, flagged
-from pzcatalog.photoz.model import Model
+from pzcatalog.model.model import Model
 from pzcatalog.redshift import flags
 
 _MOST_OFF_GRID = 0.25

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.slices import Slicing
+from pzcatalog.cluster.runner import Job, Runner
+from pzcatalog.cluster.work import DamagedWorkError, Record, Work, work_key
 from pzcatalog.pipeline.partition import Partition
-from pzcatalog.pipeline.runner import Job, Runner
 from pzcatalog.pipeline.runs import Key, in_order, open_run, rows_before, slice_totals, write_run
-from pzcatalog.pipeline.work import DamagedWorkError, Record, Work, work_key
+from pzcatalog.storage.files import atomic_file
 
 MOST_RUNS_READ_DIRECTLY = 150  # beyond this, every chunk opening every run costs more than a round of merging
 

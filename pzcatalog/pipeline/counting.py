@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pzcatalog.catalog.files import checksum
 from pzcatalog.catalog.summary import summed_pofz
+from pzcatalog.cluster.runner import Job, Runner
+from pzcatalog.cluster.work import Record, Work, work_key
+from pzcatalog.model.fitting import Sample
+from pzcatalog.model.model import Predictor
 from pzcatalog.neighbors.backends import recall
-from pzcatalog.photoz.fitting import Sample
-from pzcatalog.photoz.model import Predictor
 from pzcatalog.pipeline.chunks import ChunkFile
-from pzcatalog.pipeline.runner import Job, Runner
 from pzcatalog.pipeline.runs import magnitudes_of
 from pzcatalog.pipeline.sharing import SharedPredictor, SharedSpace
-from pzcatalog.pipeline.work import Record, Work, work_key
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import photometric_counts
+from pzcatalog.storage.files import checksum
 
 _FAN_IN = 64  # chunks whose counts one task adds up
 _RECALL_QUERIES = 2000

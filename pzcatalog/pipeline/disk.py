@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.folds import weighted_draw
-from pzcatalog.photoz.model import Predictor
+from pzcatalog.model.model import Predictor
 from pzcatalog.pipeline.chunks import MOST_RUNS_READ_DIRECTLY
 from pzcatalog.pipeline.partition import Reading
+from pzcatalog.redshift.folds import weighted_draw
 from pzcatalog.tables.source import Schema
 
 _CARRIED_BYTES = 16

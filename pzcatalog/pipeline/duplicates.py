@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from pzcatalog.cluster.runner import Job, Runner
+from pzcatalog.cluster.work import Broadcast, DamagedWorkError, Record, Work, work_key
 from pzcatalog.pipeline.partition import Partition
-from pzcatalog.pipeline.runner import Job, Runner
 from pzcatalog.pipeline.runs import open_run
-from pzcatalog.pipeline.work import Broadcast, DamagedWorkError, Record, Work, work_key
 from pzcatalog.tables.hashing import hash_column
 
 # Each job opens every run. So beyond a few dozen jobs, they grow instead, as far as a task's memory allows.

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.files import atomic_file, atomic_path, checksum
 from pzcatalog.catalog.formats import module_for
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.summary import Summary, combined, summarize
+from pzcatalog.cluster.work import DamagedWorkError, Record, Work
 from pzcatalog.pipeline.chunks import ChunkFile
 from pzcatalog.pipeline.runs import CARRIED, magnitudes_of, slice_starts
 from pzcatalog.pipeline.sharing import SharedPredictor
-from pzcatalog.pipeline.work import DamagedWorkError, Record, Work
 from pzcatalog.redshift.pofz import Estimates
+from pzcatalog.storage.files import atomic_file, atomic_path, checksum
 
 Earlier = tuple[dict[str, tuple[Path, str]], Summary | None]
 

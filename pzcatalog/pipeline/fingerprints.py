@@ -6,10 +6,10 @@ from pathlib import Path
 
 import fsspec
 
-from pzcatalog.catalog.files import fingerprint, stream_checksum
 from pzcatalog.catalog.manifest import InputEntry
-from pzcatalog.catalog.model_store import model_file
+from pzcatalog.model.store import model_file
 from pzcatalog.settings import Settings
+from pzcatalog.storage.files import fingerprint, stream_checksum
 from pzcatalog.tables.paths import file_size, find_files, is_url, open_stored, readable, stem
 
 _THREADS = 8

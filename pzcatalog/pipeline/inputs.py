@@ -11,10 +11,10 @@ import pyarrow as pa
 from pzcatalog.catalog.formats import dr7
 from pzcatalog.catalog.formats.blocks import CORE_COLUMNS
 from pzcatalog.catalog.manifest import RowCounts
-from pzcatalog.catalog.model_store import load_model
 from pzcatalog.errors import InputError, import_extra
-from pzcatalog.photoz.fitting import check_size, same_training
-from pzcatalog.photoz.model import Method, Model, Training
+from pzcatalog.model.fitting import check_size, same_training
+from pzcatalog.model.model import Method, Model, Training
+from pzcatalog.model.store import load_model
 from pzcatalog.settings import Settings, flag
 from pzcatalog.tables.columns import find_column, require_column
 from pzcatalog.tables.loading import load

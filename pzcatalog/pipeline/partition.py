@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.manifest import RowCounts
 from pzcatalog.catalog.slices import Slicing
-from pzcatalog.pipeline.runner import Job, Runner
+from pzcatalog.cluster.runner import Job, Runner
+from pzcatalog.cluster.work import Record, Work, work_key
 from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_run
-from pzcatalog.pipeline.work import Record, Work, work_key
+from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.formats.base import Piece
 from pzcatalog.tables.hashing import hash_column
 from pzcatalog.tables.loading import nothing_left, warn_of_rejections

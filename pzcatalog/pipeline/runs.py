@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.slices import Slicing
+from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
 
 Key = tuple[float, Any]  # a position, and an id or None for the first row there

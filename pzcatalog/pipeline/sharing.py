@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pzcatalog.catalog.model_store import flatten, unflatten
+from pzcatalog.cluster.work import Broadcast, Record, Work
+from pzcatalog.model.model import Predictor
+from pzcatalog.model.store import flatten, unflatten
 from pzcatalog.neighbors.index import TiledIndex
 from pzcatalog.neighbors.lanes import aligned
 from pzcatalog.neighbors.tree import Tree
-from pzcatalog.photoz.model import Predictor
-from pzcatalog.pipeline.work import Broadcast, Record, Work
 from pzcatalog.redshift.space import Metric, Space
 from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS
 

@@ -5,27 +5,27 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from pzcatalog.catalog.files import checksum, fingerprint
 from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.catalog.manifest import Manifest
-from pzcatalog.catalog.model_store import load_model
 from pzcatalog.catalog.slices import INDEX
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
+from pzcatalog.cluster.background import in_background
+from pzcatalog.cluster.runner import Job, Runner
+from pzcatalog.cluster.work import Record, work_key
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.fitting import fit_model, prepared_space
-from pzcatalog.photoz.model import Model
+from pzcatalog.model.fitting import fit_model, prepared_space
+from pzcatalog.model.model import Model
+from pzcatalog.model.store import load_model
 from pzcatalog.pipeline import disk
-from pzcatalog.pipeline.background import in_background
 from pzcatalog.pipeline.chunks import ChunkFile, gather_chunks, plan_chunks
 from pzcatalog.pipeline.counting import ClusterSample, measure_recall
 from pzcatalog.pipeline.duplicates import report_repeated_ids
 from pzcatalog.pipeline.estimating import Output, estimate_part, estimate_slices, join_parts, recover_slices
 from pzcatalog.pipeline.inputs import Inputs
 from pzcatalog.pipeline.partition import Partition, Reading, partition
-from pzcatalog.pipeline.runner import Job, Runner
 from pzcatalog.pipeline.sharing import SharedPredictor
-from pzcatalog.pipeline.work import Record, work_key
 from pzcatalog.settings import Settings
+from pzcatalog.storage.files import checksum, fingerprint
 from pzcatalog.tables.rows import Selection
 
 LOWEST_RECALL = 0.95

@@ -16,7 +16,7 @@ from pzcatalog.catalog.summary import (
     photometry_histograms,
     plane_color,
 )
-from pzcatalog.photoz.model import Model
+from pzcatalog.model.model import Model
 from pzcatalog.redshift import flags
 
 PLANE_EDGES = MAGNITUDE_EDGES[::PLANE_STEP], COLOR_EDGES[::PLANE_STEP]

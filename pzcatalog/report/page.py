@@ -6,15 +6,15 @@ from typing import Any
 
 import jinja2
 
-from pzcatalog.catalog.files import checksum, write_text
 from pzcatalog.catalog.folder import REPORT
 from pzcatalog.catalog.manifest import Manifest
-from pzcatalog.catalog.model_store import load_model
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
 from pzcatalog.errors import BuildError
+from pzcatalog.model.store import load_model
 from pzcatalog.report import catalog_figures as figures
 from pzcatalog.report.drawing import as_data_url
 from pzcatalog.report.facts import Facts, percent
+from pzcatalog.storage.files import checksum, write_text
 
 VALIDATION = "validation.json"
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.catalog.products import write_ecsv
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.fitting import Sample, fit_model
-from pzcatalog.photoz.model import Method, Predictor, Training
+from pzcatalog.model.fitting import Sample, fit_model
+from pzcatalog.model.model import Method, Predictor, Training
 from pzcatalog.pipeline.inputs import TrainingInput, read_training
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.redshift.bootstrap import Bootstrap, bootstrap_nz, sky_patches
 from pzcatalog.redshift.distributions import as_density, weighted_nz
 from pzcatalog.redshift.weights import recoverable

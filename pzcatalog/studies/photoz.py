@@ -9,16 +9,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pzcatalog.catalog.products import write_ecsv
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
 from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, nearest_neighbor_errors, sigma68
-from pzcatalog.photoz.folds import assign_folds
 from pzcatalog.photoz.local import local_redshifts
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.photoz.scores import binned_ks, chi_square, weighted_quantile
 from pzcatalog.pipeline.inputs import TrainingInput, read_training
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.redshift.distributions import weighted_nz
+from pzcatalog.redshift.folds import assign_folds
+from pzcatalog.redshift.scores import binned_ks, chi_square, weighted_quantile
 from pzcatalog.redshift.space import Space, by_observed_bands
 from pzcatalog.redshift.weights import training_weights
 from pzcatalog.report import study_figures as figures

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.mock.population import BANDS
 from pzcatalog.mock.survey import PAPER_GALAXIES, SURVEYS, mock_photometry, mock_training
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
 from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, sigma68
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.photoz.scores import binned_ks, chi_square
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.redshift.bootstrap import bootstrap_nz
 from pzcatalog.redshift.distributions import as_density, weighted_nz
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import WindowEstimator
+from pzcatalog.redshift.scores import binned_ks, chi_square
 from pzcatalog.redshift.space import Metric, Space
 from pzcatalog.redshift.weights import recoverable, training_weights
 from pzcatalog.report import study_figures as figures

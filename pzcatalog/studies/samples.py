@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pzcatalog.catalog.files import write_text
-from pzcatalog.catalog.manifest import FORMAT_VERSION, MANIFEST, WORK
+from pzcatalog.catalog.manifest import MANIFEST, WORK
 from pzcatalog.errors import InputError
 from pzcatalog.pipeline.inputs import TrainingInput, open_photometry
 from pzcatalog.settings import Settings
+from pzcatalog.storage.files import write_text
+from pzcatalog.storage.versions import FORMAT_VERSION
 from pzcatalog.tables.loading import load
 from pzcatalog.tables.missing import fill_non_detections
 from pzcatalog.tables.rows import Selection

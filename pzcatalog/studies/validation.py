@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pzcatalog.catalog.folder import open_manifest
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.validation import MOST_GALAXIES, Trial
+from pzcatalog.model.validation import MOST_GALAXIES, Trial
 from pzcatalog.pipeline.inputs import read_training
-from pzcatalog.pipeline.progress import Progress
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import training_weights
 from pzcatalog.report.catalog_figures import validation_figure

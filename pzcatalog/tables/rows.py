@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.errors import RedoError
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
 from pzcatalog.tables.cuts import Column
@@ -43,7 +44,7 @@ class Rows(NamedTuple):
     rejected: pa.Table
 
 
-class NeedsTextError(Exception):
+class NeedsTextError(RedoError):
     """A column must be read as text after all. The argument is its carried name, or None for the id."""
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pzcatalog.photoz.folds import repeat_groups
-from pzcatalog.photoz.model import Training
+from pzcatalog.model.model import Training
+from pzcatalog.redshift.folds import repeat_groups
 from pzcatalog.tables.loading import Loaded
 from pzcatalog.tables.missing import band_limits, fill_non_detections
 

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 from support import BANDS, brute_nearest, squared_distances, survey
 
 from pzcatalog import analysis
-from pzcatalog.photoz.folds import assign_folds, repeat_groups
-from pzcatalog.photoz.network import Network
+from pzcatalog.networks.network import Network
+from pzcatalog.redshift.folds import assign_folds, repeat_groups
 
 RNG = np.random.default_rng(0)
 EDGES = np.linspace(0, 1, 11)

@@ -10,8 +10,8 @@ from support import cli, contents_of, differing_files, pofz_of, read_dat, run
 
 import pzcatalog
 from pzcatalog import BuildError, InputError
-from pzcatalog.catalog.folder import locked
-from pzcatalog.pipeline import runner
+from pzcatalog.cluster import runner
+from pzcatalog.storage.locks import locked
 
 
 @pytest.fixture

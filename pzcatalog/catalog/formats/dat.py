@@ -6,10 +6,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from pzcatalog.catalog.digits import angle_cells, fixed_cells
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import CORE_COLUMNS, Blocks, Contents, pofz_of, regrouped, safe_name
 from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 from pzcatalog.redshift.flags import MEANINGS
+from pzcatalog.storage.files import atomic_file
 
 _REDSHIFT_DECIMALS = 5
 _READ_BYTES = 2 << 20

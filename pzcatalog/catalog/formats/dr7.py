@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
 from pzcatalog.catalog.formats.dat import position_cells, redshift_cells, whole_lines
 from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
+from pzcatalog.storage.files import atomic_file
 
 GRID_POINTS = 100
 SHARE_DECIMALS = 6

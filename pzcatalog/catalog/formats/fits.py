@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 from astropy.io import fits
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import (
     NULL_INTEGERS,
     Blocks,
@@ -21,6 +20,7 @@ from pzcatalog.catalog.formats.blocks import (
     without_nulls,
 )
 from pzcatalog.catalog.text import BREAKS_ASCII, escape, unescape
+from pzcatalog.storage.files import atomic_file
 
 _BLOCK = 2880
 _CODES = {"int16": "I", "int64": "K", "uint64": "K", "float": "E", "double": "D"}

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import Blocks, Contents
+from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
 
 

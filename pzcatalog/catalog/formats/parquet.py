@@ -7,8 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pzcatalog.catalog.files import atomic_file
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, regrouped
+from pzcatalog.storage.files import atomic_file
 
 
 def write(path: Path, contents: Contents, blocks: Blocks) -> str:

@@ -7,7 +7,6 @@ import h5py
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.files import atomic_path, checksum
 from pzcatalog.catalog.formats.blocks import (
     Blocks,
     Contents,
@@ -18,6 +17,7 @@ from pzcatalog.catalog.formats.blocks import (
     with_nulls,
     without_nulls,
 )
+from pzcatalog.storage.files import atomic_path, checksum
 
 
 def write(path: Path, contents: Contents, blocks: Blocks) -> str | None:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.guide_fitting import fit_guide
-from pzcatalog.photoz.model import Method, Model, Predictor, Training, Weights, spaces_of
+from pzcatalog.estimators.guided.vote_fitting import fit_guide
+from pzcatalog.model.model import Method, Model, Predictor, Training, Weights, spaces_of
 from pzcatalog.photoz.neural import train_photoz
 from pzcatalog.redshift.distributions import as_density, rescaling_factor, weighted_nz
 from pzcatalog.redshift.space import Space

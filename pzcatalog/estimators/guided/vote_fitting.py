@@ -5,15 +5,15 @@ from itertools import product, starmap
 import numpy as np
 
 from pzcatalog.errors import InputError
+from pzcatalog.estimators.guided.votes import Guide, Placement, Tuning, ballots, count_votes, place
 from pzcatalog.neighbors.index import TiledIndex
-from pzcatalog.photoz.folds import assign_folds, weighted_draw
-from pzcatalog.photoz.guided import Guide, Placement, Tuning, ballots, count_votes, place
-from pzcatalog.photoz.network import Network
-from pzcatalog.photoz.network_training import Recipe, train_networks
+from pzcatalog.networks.network import Network
+from pzcatalog.networks.regression import Recipe, train_networks
 from pzcatalog.photoz.neural import network_inputs
-from pzcatalog.photoz.scores import cde_losses, pit_values, uniformity_gaps
+from pzcatalog.redshift.folds import assign_folds, weighted_draw
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import empty_estimates
+from pzcatalog.redshift.scores import cde_losses, pit_values, uniformity_gaps
 
 FEWEST_GALAXIES = 100
 _FOLDS = 6

@@ -5,7 +5,7 @@ from support import BANDS, DZ, GRID, survey
 
 import pzcatalog
 from pzcatalog.analysis import score
-from pzcatalog.photoz.guided import count_votes
+from pzcatalog.estimators.guided.votes import count_votes
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import empty_estimates
 
@@ -77,7 +77,7 @@ class TestOnASurveyWithTwoPeaks:
 
 
 def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
-    monkeypatch.setattr("pzcatalog.photoz.guide_fitting._MOST_ROWS", 400)
+    monkeypatch.setattr("pzcatalog.estimators.guided.vote_fitting._MOST_ROWS", 400)
     photometry = survey(1500, 2)
     estimator = pzcatalog.Estimator(estimator="guided").fit(survey(1200, 1), photometry=photometry)
     scores = score(estimator.predict(photometry).pofz, GRID, photometry["redshift"])

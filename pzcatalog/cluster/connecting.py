@@ -16,10 +16,10 @@ import distributed
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
+from pzcatalog.cluster.background import in_background
+from pzcatalog.cluster.batch import batch_cluster
+from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.errors import BuildError, InputError, import_extra
-from pzcatalog.pipeline.background import in_background
-from pzcatalog.pipeline.batch import batch_cluster
-from pzcatalog.settings import Settings
 
 SMALL_BUILD_ROWS = 300_000  # below this, starting processes takes longer than the work
 _WORKER_BYTES = 1_500_000_000
@@ -55,38 +55,38 @@ class LocalNanny(distributed.Nanny):
 
 
 @contextmanager
-def connect(settings: Settings, rows: int, scratch: Path, client: Any = None) -> Iterator[distributed.Client]:
+def connect(options: ClusterOptions, rows: int, scratch: Path, client: Any = None) -> Iterator[distributed.Client]:
     """Yield the caller's client, or one for the cluster that the settings describe."""
     with ExitStack() as stack:
         has_dashboard = True
         if client is None:
             stack.enter_context(_quiet_dask())
-            security = _security(settings, scratch)
-            if settings.scheduler:
-                client = _join(settings.scheduler, security)
+            security = _security(options, scratch)
+            if options.scheduler:
+                client = _join(options.scheduler, security)
             else:
-                is_small = not settings.workers and not settings.cluster and rows < SMALL_BUILD_ROWS
+                is_small = not options.workers and not options.cluster and rows < SMALL_BUILD_ROWS
                 has_dashboard = not is_small and importlib.util.find_spec("bokeh") is not None
-                if settings.cluster:
-                    cluster = batch_cluster(settings, security, scratch)
+                if options.cluster:
+                    cluster = batch_cluster(options, security, scratch)
                 else:
-                    stack.enter_context(dask.config.set({} if settings.performance_report else _LOCAL_CONFIG))
-                    cluster = _local_cluster(settings, is_small, has_dashboard)
+                    stack.enter_context(dask.config.set({} if options.performance_report else _LOCAL_CONFIG))
+                    cluster = _local_cluster(options, is_small, has_dashboard)
                 stack.callback(_close, cluster)
                 client = distributed.Client(cluster, set_as_default=False)
             stack.callback(_close, client)
         if has_dashboard and client.dashboard_link:
             _log.info(f"Dashboard: {client.dashboard_link}")
-        if settings.performance_report:
-            stack.enter_context(_performance_report(client, settings.performance_report))
+        if options.performance_report:
+            stack.enter_context(_performance_report(client, options.performance_report))
         yield client
 
 
-def _local_cluster(settings: Settings, is_small: bool, has_dashboard: bool) -> distributed.LocalCluster:
+def _local_cluster(options: ClusterOptions, is_small: bool, has_dashboard: bool) -> distributed.LocalCluster:
     try:
         with _interrupts_held():
             return distributed.LocalCluster(
-                n_workers=1 if is_small else settings.workers or default_workers(),
+                n_workers=1 if is_small else options.workers or default_workers(),
                 threads_per_worker=default_workers() if is_small else 1,
                 processes=not is_small,
                 worker_class=distributed.Worker if is_small else LocalNanny,
@@ -138,15 +138,16 @@ def _join(scheduler: str, security: Any) -> distributed.Client:
         ) from None
 
 
-def _security(settings: Settings, scratch: Path) -> distributed.Security | None:
-    if not (settings.tls_ca_file or settings.tls_cert or settings.tls_key):
-        if not (settings.cluster and settings.tls):
+def _security(options: ClusterOptions, scratch: Path) -> distributed.Security | None:
+    if not (options.tls_ca_file or options.tls_cert or options.tls_key):
+        if not (options.cluster and options.tls):
             return None
-        settings = settings.model_copy(update=_temporary_certificate(scratch))
-    settings.require("tls_ca_file", "tls_cert")
-    paths = {"tls_ca_file": settings.tls_ca_file}
+        options = options._replace(**_temporary_certificate(scratch))
+    if not (options.tls_ca_file and options.tls_cert):
+        raise InputError("Give both --tls-ca-file and --tls-cert, as flags or in a settings file.")
+    paths: dict[str, Path | None] = {"tls_ca_file": options.tls_ca_file}
     for role in ("client", "scheduler", "worker"):
-        paths |= {f"tls_{role}_cert": settings.tls_cert, f"tls_{role}_key": settings.tls_key}
+        paths |= {f"tls_{role}_cert": options.tls_cert, f"tls_{role}_key": options.tls_key}
     for path in filter(None, paths.values()):
         if not path.is_file():
             raise InputError(f"The TLS file {path} does not exist. Check the path.")
@@ -154,7 +155,7 @@ def _security(settings: Settings, scratch: Path) -> distributed.Security | None:
     return distributed.Security(require_encryption=True, **files)
 
 
-def _temporary_certificate(scratch: Path) -> dict[str, Path]:
+def _temporary_certificate(scratch: Path) -> dict[str, Any]:
     """Write one where batch jobs can read it, and other users cannot. It goes with the work folder."""
     import_extra("cryptography", "cluster")
     made, folder = distributed.Security.temporary(), scratch / "tls"

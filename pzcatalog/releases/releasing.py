@@ -9,17 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from pzcatalog.catalog.folder import locked, storage_errors
+from pzcatalog.catalog.folder import storage_errors
 from pzcatalog.catalog.manifest import CURRENT, MANIFEST, Manifest, read_manifest
 from pzcatalog.catalog.products import NZ, read_ecsv
 from pzcatalog.catalog.verification import find_problems
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import BuildError, GateError, InputError, PzCatalogError
 from pzcatalog.pipeline.fingerprints import build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import check_output_is_apart
-from pzcatalog.pipeline.metrics import write_metrics
-from pzcatalog.pipeline.progress import Progress
-from pzcatalog.pipeline.release_history import History, Release
+from pzcatalog.releases.history import History, Release
+from pzcatalog.releases.metrics import write_metrics
 from pzcatalog.settings import Settings
+from pzcatalog.storage.locks import locked
 
 _log = logging.getLogger(__name__)
 

@@ -8,8 +8,9 @@ from typing import Any
 import dask
 from dask.utils import parse_timedelta
 
+from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.errors import InputError, import_extra
-from pzcatalog.settings import Settings, flag
+from pzcatalog.settings import flag
 
 _SYSTEMS = {
     "slurm": ("SLURMCluster", "sbatch"),
@@ -22,13 +23,13 @@ _DEFAULT_WORKERS = 16
 _GIGABYTES_A_WORKER = 2
 
 
-def batch_cluster(settings: Settings, security: Any, scratch: Path) -> Any:
+def batch_cluster(chosen: ClusterOptions, security: Any, scratch: Path) -> Any:
     """Start a scheduler here, which asks the batch system for workers as it needs them."""
-    class_name, submit = _SYSTEMS[str(settings.cluster)]
+    class_name, submit = _SYSTEMS[str(chosen.cluster)]
     jobqueue = import_extra("dask_jobqueue", "cluster")
     if not shutil.which(submit):
-        raise InputError(f"--cluster {settings.cluster} needs {submit}, which is not on the PATH. Run on a login node.")
-    in_script = {"output": scratch} | settings.model_dump(include={"tls_ca_file", "tls_cert", "tls_key"})
+        raise InputError(f"--cluster {chosen.cluster} needs {submit}, which is not on the PATH. Run on a login node.")
+    in_script = {"output": scratch} | {name: getattr(chosen, name) for name in ("tls_ca_file", "tls_cert", "tls_key")}
     for name, path in in_script.items():
         if path and shlex.quote(absolute := str(path.absolute())) != absolute:  # dask-jobqueue quotes nothing
             raise InputError(
@@ -36,20 +37,20 @@ def batch_cluster(settings: Settings, security: Any, scratch: Path) -> Any:
                 f"Give {flag(name)} a path of letters, digits and - _ . alone."
             )
     try:
-        cluster = getattr(jobqueue, class_name)(**job_options(settings, scratch), security=security)
+        cluster = getattr(jobqueue, class_name)(**job_options(chosen, scratch), security=security)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"dask-jobqueue refuses the jobqueue settings: {error}. Correct them in build.toml.") from None
     # Stages are seconds apart, and a job given up between them would have to queue again.
-    cluster.adapt(minimum=1, maximum=settings.workers or _DEFAULT_WORKERS, wait_count=120, target_duration="1s")
+    cluster.adapt(minimum=1, maximum=chosen.workers or _DEFAULT_WORKERS, wait_count=120, target_duration="1s")
     return cluster
 
 
-def job_options(settings: Settings, scratch: Path) -> dict[str, Any]:
+def job_options(chosen: ClusterOptions, scratch: Path) -> dict[str, Any]:
     """Return dask-jobqueue's arguments: our defaults, under Dask's own configuration and the user's."""
-    configured = dask.config.get(f"jobqueue.{settings.cluster}", {})
+    configured = dask.config.get(f"jobqueue.{chosen.cluster}", {})
     given = {
         name: int(value) if str(value).isdecimal() and name != "walltime" else value
-        for name, value in settings.jobqueue.items()
+        for name, value in chosen.jobqueue.items()
     }
     cores = given.get("cores") or configured.get("cores") or 1
     options: dict[str, Any] = {
@@ -58,18 +59,14 @@ def job_options(settings: Settings, scratch: Path) -> dict[str, Any]:
         "memory": configured.get("memory") or f"{_GIGABYTES_A_WORKER * cores}GB",
         "job_name": "pzcatalog",
         "log_directory": configured.get("log-directory") or str(scratch / "logs"),
-        **(
-            {"disk": "1GB"}
-            if settings.cluster == "htcondor"
-            else {"walltime": configured.get("walltime") or "01:00:00"}
-        ),
+        **({"disk": "1GB"} if chosen.cluster == "htcondor" else {"walltime": configured.get("walltime") or "01:00:00"}),
         **given,
     }
     options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
     extra = list(options.get("worker_extra_args") or configured.get("worker-extra-args") or [])
     if "walltime" in options and "--lifetime" not in extra:
         # Workers retire in turn, shortly before the batch system would kill them.
-        seconds = _walltime_seconds(str(options["walltime"]), str(settings.cluster))
+        seconds = _walltime_seconds(str(options["walltime"]), str(chosen.cluster))
         extra += ["--lifetime", f"{0.85 * seconds:.0f}s", "--lifetime-stagger", f"{0.05 * seconds:.0f}s"]
     return options | {"worker_extra_args": extra}
 

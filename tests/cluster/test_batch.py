@@ -1,8 +1,9 @@
 import pytest
 
+from pzcatalog.cluster.batch import job_options
+from pzcatalog.cluster.connecting import connect
+from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.errors import InputError
-from pzcatalog.pipeline.batch import job_options
-from pzcatalog.pipeline.cluster import connect
 from pzcatalog.settings import load_settings
 
 
@@ -17,7 +18,9 @@ from pzcatalog.settings import load_settings
     ],
 )
 def test_batch_workers_retire_before_their_wall_time(system, walltime, lifetime, tmp_path):
-    options = job_options(load_settings(cluster=system, jobqueue=f"cores=4,walltime={walltime}"), tmp_path)
+    options = job_options(
+        ClusterOptions.of(load_settings(cluster=system, jobqueue=f"cores=4,walltime={walltime}")), tmp_path
+    )
     assert options["worker_extra_args"][:2] == ["--lifetime", lifetime]
     assert options["processes"] == 4
 
@@ -29,7 +32,7 @@ def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, tmp_p
     local = {"scheduler_options": {"host": "127.0.0.1", "dashboard": False}} | (
         {"use_stdin": True} if system == "lsf" else {}
     )
-    settings = load_settings(cluster=system, jobqueue=local)
+    settings = ClusterOptions.of(load_settings(cluster=system, jobqueue=local))
     with connect(settings, 1, tmp_path) as client:
         script = client.cluster.job_script()
     assert "tls://127.0.0.1" in script
@@ -39,6 +42,6 @@ def test_dask_jobqueue_accepts_our_options_and_its_workers_use_tls(system, tmp_p
     with pytest.raises(InputError, match="job script would misread"), connect(settings, 1, hostile):
         pass
     (hostile / "ca.pem").write_text("")
-    own = settings.model_copy(update={"tls_ca_file": hostile / "ca.pem", "tls_cert": tmp_path / "tls/certificate.pem"})
+    own = settings._replace(tls_ca_file=hostile / "ca.pem", tls_cert=tmp_path / "tls/certificate.pem")
     with pytest.raises(InputError, match="Give --tls-ca-file a path"), connect(own, 1, tmp_path):
         pass

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.guided import Guide, GuidedEstimator
-from pzcatalog.photoz.network import Network
+from pzcatalog.estimators.guided.votes import Guide, GuidedEstimator
+from pzcatalog.networks.network import Network
 from pzcatalog.photoz.neural import predict_photoz
 from pzcatalog.redshift import flags
 from pzcatalog.redshift.grid import Grid

@@ -7,9 +7,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from pzcatalog.catalog.files import atomic_path, sync, write_text
-from pzcatalog.catalog.manifest import CURRENT, FORMAT_VERSION, HISTORY, check_format_version
+from pzcatalog.catalog.manifest import CURRENT, HISTORY
 from pzcatalog.errors import BuildError, InputError
+from pzcatalog.storage.files import atomic_path, sync, write_text
+from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
 RELEASES = "releases"
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pzcatalog.catalog.files import atomic_file, checksum, write_text
-from pzcatalog.catalog.manifest import FORMAT_VERSION, check_format_version
 from pzcatalog.errors import InputError
-from pzcatalog.photoz.guided import Guide
-from pzcatalog.photoz.model import Method, Model, Training, Weights
-from pzcatalog.photoz.network import Network
+from pzcatalog.estimators.guided.votes import Guide
+from pzcatalog.model.model import Method, Model, Training, Weights
+from pzcatalog.networks.network import Network
 from pzcatalog.redshift.grid import Grid
+from pzcatalog.storage.files import atomic_file, checksum, write_text
+from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
 MODEL = "model"
 

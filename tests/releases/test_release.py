@@ -6,10 +6,10 @@ import pytest
 from support import cli, survey
 
 import pzcatalog
+from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import GateError
 from pzcatalog.pipeline.build import run_build
-from pzcatalog.pipeline.progress import Progress
-from pzcatalog.pipeline.release import release
+from pzcatalog.releases.releasing import release
 from pzcatalog.settings import load_settings
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pzcatalog.neighbors.index import TiledIndex
-from pzcatalog.photoz.network import Network, standardized
+from pzcatalog.networks.network import Network, standardized
 
 _BATCH = 256
 _STAGES = 10

@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pzcatalog.catalog.folder import is_locked, open_manifest
+from pzcatalog.catalog.folder import open_manifest
 from pzcatalog.catalog.manifest import HISTORY, MANIFEST, WORK
+from pzcatalog.cluster.progress import STATUS
 from pzcatalog.errors import InputError
-from pzcatalog.pipeline.progress import STATUS
-from pzcatalog.pipeline.release_history import History
+from pzcatalog.releases.history import History
+from pzcatalog.storage.locks import is_locked
 
 
 def folder_status(folder: Path) -> dict[str, Any]:

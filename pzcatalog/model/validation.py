@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pzcatalog.photoz.folds import assign_folds, weighted_draw
-from pzcatalog.photoz.guide_fitting import FEWEST_GALAXIES, fit_guide
-from pzcatalog.photoz.guided import GuidedEstimator
-from pzcatalog.photoz.model import Method, Training
-from pzcatalog.photoz.scores import galaxy_scores, pooled_scores, weighted_quantile
+from pzcatalog.estimators.guided.vote_fitting import FEWEST_GALAXIES, fit_guide
+from pzcatalog.estimators.guided.votes import GuidedEstimator
+from pzcatalog.model.model import Method, Training
+from pzcatalog.redshift.folds import assign_folds, weighted_draw
 from pzcatalog.redshift.pofz import WindowEstimator
+from pzcatalog.redshift.scores import galaxy_scores, pooled_scores, weighted_quantile
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import effective_size
 

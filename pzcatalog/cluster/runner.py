@@ -14,10 +14,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError
-from pzcatalog.pipeline.progress import Progress
-from pzcatalog.pipeline.work import DamagedWorkError, Record, Work
-from pzcatalog.tables.rows import NeedsTextError
+from pzcatalog.cluster.progress import Progress
+from pzcatalog.cluster.work import Record, Work
+from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError, RedoError
 from pzcatalog.version import __version__
 
 _ATTEMPTS = 3
@@ -46,7 +45,7 @@ class Job:
             if self.key:
                 work.save(self.key, record)
             return record
-        except (PzCatalogError, NeedsTextError, DamagedWorkError, OSError, MemoryError) as error:
+        except (PzCatalogError, RedoError, OSError, MemoryError) as error:
             return error
 
 
@@ -183,7 +182,7 @@ def _raise_unless_passing(stage: str, error: BaseException, attempts: int) -> No
     """Let a job be tried again if its fault may pass: a dead worker, or a hiccup of the storage."""
     from distributed import KilledWorker
 
-    if isinstance(error, PzCatalogError | NeedsTextError | DamagedWorkError) or getattr(error, "errno", 0) in DISK_FULL:
+    if isinstance(error, PzCatalogError | RedoError) or getattr(error, "errno", 0) in DISK_FULL:
         raise error
     if attempts < _ATTEMPTS:
         return

@@ -5,8 +5,8 @@ import time
 from datetime import datetime
 from pathlib import Path
 
-from pzcatalog.catalog.files import write_text
 from pzcatalog.catalog.manifest import Manifest
+from pzcatalog.storage.files import write_text
 
 _OUTCOMES = ("released", "unchanged", "rolled_back", "gate_failed", "failed")
 _log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ from pzcatalog.neighbors.backends import new_index
 from pzcatalog.neighbors.index import Index
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store, subtract
+from pzcatalog.networks.network import Network
 from pzcatalog.photoz.completion import completions
-from pzcatalog.photoz.network import Network
 from pzcatalog.photoz.neural import network_inputs
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import Estimates, empty_estimates, expect_row, store_density

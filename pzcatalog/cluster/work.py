@@ -18,8 +18,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pzcatalog.catalog.files import atomic_path, checksum, fingerprint
-from pzcatalog.catalog.manifest import FORMAT_VERSION
+from pzcatalog.errors import RedoError
+from pzcatalog.storage.files import atomic_path, checksum, fingerprint
+from pzcatalog.storage.versions import FORMAT_VERSION
 from pzcatalog.version import __version__
 
 Record = dict[str, Any]  # arrays, and values that JSON can hold; "files" has the checksums of a task's files
@@ -29,7 +30,7 @@ _received: OrderedDict[str, Any] = OrderedDict()
 _receiving = threading.RLock()
 
 
-class DamagedWorkError(Exception):
+class DamagedWorkError(RedoError):
     """A work file is not what was written. Going through the stages again remakes it."""
 
 

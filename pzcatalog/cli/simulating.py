@@ -1,0 +1,83 @@
+"""The commands that simulate the paper's survey: mock and reproduce."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pzcatalog.cli.command import aligned, command, show
+from pzcatalog.cli.studying import nne_line, table_lines
+from pzcatalog.cluster.progress import Progress
+
+
+class Size(StrEnum):
+    """How much of the paper's mock to make."""
+
+    quick = "quick"
+    paper = "paper"
+
+
+@command()
+def mock(
+    progress: Progress,
+    galaxies: Annotated[int, typer.Option(metavar="N", min=1, help="Photometric galaxies to make.")],
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Gets training.parquet and photometry/.")],
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same survey.")] = 0,
+    training_scale: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE",
+            min=0.001,
+            max=10,
+            help=(
+                "The training set's size, as a share of the paper's 638,320 rows. "
+                "Default: 1, or less below 769,582 galaxies."
+            ),
+        ),
+    ] = None,
+) -> None:
+    """Simulate the paper's SDSS survey, with its true redshifts."""
+    from pzcatalog.mock.survey import write_mock
+
+    with progress.stage("mock", galaxies) as advance:
+        write_mock(galaxies, output, seed, training_scale, advance)
+    show(progress, [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."])
+
+
+@command("log")
+def reproduce(
+    progress: Progress,
+    size: Annotated[
+        Size, typer.Option(help="A tenth of the paper's galaxies and 200 resamples, or all and 10,000.")
+    ] = Size.quick,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Gets the figures and reproduction.json.")] = Path(
+        "reproduction"
+    ),
+    seed: Annotated[int, typer.Option(metavar="N", min=0, max=2**30, help="Seeds the mock and the networks.")] = 0,
+) -> None:
+    """Redo the paper's tests on the mock, beside its published values."""
+    from pzcatalog.studies import reproduction
+    from pzcatalog.studies.samples import results_folder
+
+    results_folder(output)
+    results = reproduction.reproduce(size.value, seed, output, progress)
+    lines = [
+        f"{results['training_rows']:,} training rows and {results['galaxies']:,} galaxies, of which "
+        f"{results['unrecoverable_share']:.1%} are not recoverable (paper: 43%)."
+    ]
+    for title, rows in results["tables"].items():
+        cells = [
+            (row["method"], *(f"{row[name]:.5f}" for name in ("chi2", "paper_chi2", "ks", "paper_ks"))) for row in rows
+        ]
+        lines += ["", title, *aligned([("", "χ²", "paper", "KS", "paper"), *cells])]
+    lines += [
+        "",
+        *table_lines(("mean gap from the true curve", "training", "weighted"), results["profile_gaps"]),
+        "",
+        nne_line(results),
+    ]
+    show(progress, [*lines, f"The figures are in {output}/."])
+
+
+COMMANDS = (mock, reproduce)

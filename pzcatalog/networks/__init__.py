@@ -1,0 +1,1 @@
+"""Small neural networks: training them, and running them in a kernel."""

@@ -1,0 +1,1 @@
+"""Scheduled releases: their history, gates and metrics."""

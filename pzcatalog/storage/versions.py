@@ -1,0 +1,17 @@
+"""The version that everything stored carries."""
+
+from pathlib import Path
+from typing import Any
+
+from pzcatalog.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def check_format_version(path: Path, stored: dict[str, Any]) -> None:
+    """Refuse what a later release wrote."""
+    if stored["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {stored['format_version']}, and this pzcatalog reads up to "
+            f"{FORMAT_VERSION}. Upgrade pzcatalog."
+        )
