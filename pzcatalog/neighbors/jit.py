@@ -1,17 +1,20 @@
 """How every kernel in the package is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 
+from pzcatalog.neighbors.kernel_cache import KernelCache
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial kernel that releases the GIL. Callers supply the threads."""
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # neither the install nor the home folder can hold a cache
-        return numba.njit(function, nogil=True, error_model="numpy")
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError, OSError):  # neither the install nor the home folder can hold a cache
+        compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
