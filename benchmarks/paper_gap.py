@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from benchmarks.common import magnitudes_of
 from pzcatalog import analysis
-from pzcatalog.mock.survey import PAPER_GALAXIES, SURVEYS, deep_cuts, mock_photometry, mock_training
+from pzcatalog.mock.survey import PAPER_GALAXIES, SPECTRA, SURVEYS, deep_cuts, mock_photometry, mock_training
 
 EDGES = np.linspace(0, 1.1, 31)
 
@@ -17,11 +17,6 @@ def repeats_cut_again(seed: int) -> pa.Table:
     table = mock_training(1, seed)
     names, magnitudes = table["survey"].to_numpy(), magnitudes_of(table)
     return table.filter(np.any([(names == survey.name) & survey.selects(magnitudes) for survey in SURVEYS], axis=0))
-
-
-def all_distinct(seed: int) -> pa.Table:
-    """Make every row a galaxy of its own."""
-    return mock_training(1, seed, tuple(survey._replace(objects=survey.observations) for survey in SURVEYS))
 
 
 def any_deep_cut(seed: int) -> pa.Table:
@@ -34,7 +29,7 @@ READINGS = {
     "As shipped": lambda seed: mock_training(1, seed),
     "Any one mockDEEP cut suffices": any_deep_cut,
     "Repeats must pass the cuts again": repeats_cut_again,
-    "Every row is a distinct galaxy": all_distinct,
+    "Every row is a distinct galaxy": lambda seed: mock_training(1, seed, SPECTRA["distinct"]),
 }
 
 

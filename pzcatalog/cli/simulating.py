@@ -1,5 +1,6 @@
 """The commands that simulate the paper's survey: mock and reproduce."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,7 @@ import typer
 from pzcatalog.cli.command import aligned, command, show
 from pzcatalog.cli.studying import nne_line, table_lines
 from pzcatalog.cluster.progress import Progress
+from pzcatalog.errors import InputError
 
 
 class Size(StrEnum):
@@ -16,6 +18,14 @@ class Size(StrEnum):
 
     quick = "quick"
     paper = "paper"
+
+
+class Spectra(StrEnum):
+    """Which spectroscopic surveys the mock has."""
+
+    paper = "paper"
+    distinct = "distinct"
+    complete = "complete"
 
 
 @command()
@@ -36,12 +46,31 @@ def mock(
             ),
         ),
     ] = None,
+    spectra: Annotated[
+        Spectra,
+        typer.Option(help="The paper's four surveys, the same with no repeats, or one survey of all kinds of galaxy."),
+    ] = Spectra.paper,
+    field_area: Annotated[
+        float,
+        typer.Option(
+            metavar="DEG2", min=0, max=100, help="Put the deep spectra in clustered fields of this area each."
+        ),
+    ] = 0.0,
+    failure_rate: Annotated[
+        float, typer.Option(metavar="SHARE", min=0, max=0.9, help="Spectra that fail, mostly faint and distant ones.")
+    ] = 0.0,
+    wrong_rate: Annotated[
+        float, typer.Option(metavar="SHARE", min=0, max=1, help="Spectra whose redshift is from a misread line.")
+    ] = 0.0,
 ) -> None:
     """Simulate the paper's SDSS survey, with its true redshifts."""
-    from pzcatalog.mock.survey import write_mock
+    from pzcatalog.mock.survey import SPECTRA, Flaws, write_mock
 
+    flaws = Flaws(field_area, failure_rate, wrong_rate)
+    if any(map(math.isnan, (*flaws, training_scale or 0))):
+        raise InputError("An area, a rate or a scale cannot be nan. Give a number.")
     with progress.stage("mock", galaxies) as advance:
-        write_mock(galaxies, output, seed, training_scale, advance)
+        write_mock(galaxies, output, seed, training_scale, advance, SPECTRA[spectra.value], flaws)
     show(progress, [f"Wrote {output / 'training.parquet'}, and {galaxies:,} galaxies in {output / 'photometry'}."])
 
 

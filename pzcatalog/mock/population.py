@@ -17,6 +17,7 @@ _NOISE_REACH = 0.6  # galaxies this far past a limit in r can still scatter insi
 
 _TYPE_STEP, _REDSHIFT_STEP, _MAGNITUDE_STEP = 0.1, 0.005, 0.05
 _TABLE_REDSHIFT_STEP = 0.02
+REDSHIFT_EDGES = np.linspace(0, 2, round(2 / _REDSHIFT_STEP) + 1)  # of the cells from which galaxies are drawn
 
 
 class Galaxies(NamedTuple):
@@ -47,9 +48,14 @@ def template_flux(redshift: np.ndarray, galaxy_type: np.ndarray) -> np.ndarray:
     return np.stack([map_coordinates(band, where, order=1, mode="nearest") for band in _templates()], axis=-1)
 
 
-def draw_galaxies(rng: np.random.Generator, size: int, faintest: float = FAINT_LIMIT) -> Galaxies:
-    """Draw galaxies that could be observed brighter than `faintest` in r."""
+def draw_galaxies(
+    rng: np.random.Generator, size: int, faintest: float = FAINT_LIMIT, density: np.ndarray | None = None
+) -> Galaxies:
+    """Draw galaxies that could be observed brighter than `faintest` in r. `density` is 1 + δ in each redshift cell."""
     cumulative, shape = _cells(faintest + _NOISE_REACH)
+    if density is not None:
+        cumulative = (np.diff(cumulative, prepend=0).reshape(shape) * density[:, None]).cumsum()
+        cumulative /= cumulative[-1]
     cell = rng.permutation(np.searchsorted(cumulative, np.sort(rng.random(size)), side="right"))
     type_cell, redshift_cell, magnitude_cell = np.unravel_index(cell, shape)
     galaxy_type = 1 + (type_cell + rng.random(size)) * _TYPE_STEP

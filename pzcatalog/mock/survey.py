@@ -8,19 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from joblib import cpu_count
 
 from pzcatalog.errors import InputError
+from pzcatalog.mock.clustering import draw_density, scatter_in_field
+from pzcatalog.mock.failures import draw_failures, misread
+from pzcatalog.mock.files import earlier_mock, write_signed
 from pzcatalog.mock.footprint import draw_positions
 from pzcatalog.mock.population import BANDS, FAINT_LIMIT, Galaxies, detected, draw_galaxies, observe
 
 PAPER_GALAXIES = 769_582
 _FILE_ROWS = 1_000_000
-_FIRST_ID = 2**60  # above 2^53, so that any trip through a float shows
 _ROW_BYTES = 60
+_FIRST_ID = 2**60  # above 2^53, so that any trip through a float shows
 _BATCH = 200_000
-_MARK = {b"pzcatalog": b"mock"}
 
 Selection = Callable[[np.ndarray], np.ndarray]
 
@@ -33,6 +34,18 @@ class Survey(NamedTuple):
     observations: int
     selects: Selection
     faintest: float = FAINT_LIMIT
+    fields: int = 0  # the small fields that it lies in, if the mock is clustered; 0 for a wide survey
+
+
+class Flaws(NamedTuple):
+    """What real spectra suffer from, and the paper's mock leaves out."""
+
+    field_area: float = 0.0  # of each small field in square degrees; 0 for no clustering
+    failed: float = 0.0  # the share of each survey's targets that get no redshift
+    wrong: float = 0.0  # the share of redshifts that come from a misread line
+
+
+NO_FLAWS = Flaws()
 
 
 def _sdss(magnitudes: np.ndarray) -> np.ndarray:
@@ -61,10 +74,15 @@ def _luminous_red(magnitudes: np.ndarray) -> np.ndarray:
 
 SURVEYS = (
     Survey("SDSS", 531_672, 531_672, _sdss, faintest=18.0),
-    Survey("DEEP", 2_419, 31_716, _deep),
-    Survey("TKRS+CFRS+CNOC2", 1_827, 23_681, _flux_limited),
+    Survey("DEEP", 2_419, 31_716, _deep, fields=4),
+    Survey("TKRS+CFRS+CNOC2", 1_827, 23_681, _flux_limited, fields=4),
     Survey("2SLAQ", 11_082, 51_251, _luminous_red),
 )
+SPECTRA = {
+    "paper": SURVEYS,
+    "distinct": tuple(survey._replace(objects=survey.observations) for survey in SURVEYS),
+    "complete": (Survey("complete", 100_000, 100_000, detected, fields=4),),
+}
 
 
 def training_scale(galaxies: int) -> float:
@@ -80,19 +98,30 @@ def mock_photometry(galaxies: int, seed: int = 0, part: int = 0) -> pa.Table:
     return pa.table(_columns(ids, *draw_positions(rng, galaxies), magnitudes, truth))
 
 
-def mock_training(scale: float = 1.0, seed: int = 0, surveys: tuple[Survey, ...] = SURVEYS) -> pa.Table:
+def mock_training(
+    scale: float = 1.0, seed: int = 0, surveys: tuple[Survey, ...] = SURVEYS, flaws: Flaws = NO_FLAWS
+) -> pa.Table:
     """Return the spectroscopic surveys. Repeat observations of a galaxy share its `object`."""
     tables = []
     first_row = first_object = 0
     for number, survey in enumerate(surveys, start=1):
         rng = np.random.default_rng([seed, number])
         objects, rows = (max(1, round(scale * count)) for count in (survey.objects, survey.observations))
-        truth, magnitudes = _draw_selected(rng, objects, survey.selects, survey.faintest)
-        owner = np.arange(rows) % objects
+        owner, positions = np.arange(rows) % objects, None
+        if flaws.field_area and survey.fields:
+            truth, magnitudes, positions = _draw_in_fields(rng, objects, survey, flaws.field_area)
+        else:
+            truth, magnitudes = _draw_selected(rng, objects, survey.selects, survey.faintest)
         magnitudes = np.concatenate([magnitudes, _observe_again(rng, truth.flux[owner[objects:]])])
-        ra, dec = draw_positions(rng, objects)
+        ra, dec = draw_positions(rng, objects) if positions is None else positions
+        failed = draw_failures(rng, truth.redshift, magnitudes[:objects, 2], flaws.failed)
+        labels = {"survey": [survey.name] * rows, "object": first_object + owner}
+        if flaws.wrong:
+            wrong = rng.random(objects) < flaws.wrong
+            truth = truth._replace(redshift=np.where(wrong, misread(rng, truth.redshift), truth.redshift))
+            labels["wrong"] = wrong[owner]
         columns = _columns(first_row + np.arange(rows), ra[owner], dec[owner], magnitudes, truth.take(owner))
-        tables.append(pa.table({**columns, "survey": [survey.name] * rows, "object": first_object + owner}))
+        tables.append(pa.table(columns | labels).filter(~failed[owner]))
         first_row, first_object = first_row + rows, first_object + objects
     return pa.concat_tables(tables)
 
@@ -103,51 +132,52 @@ def write_mock(
     seed: int,
     scale: float | None = None,
     advance: Callable[[int], None] = lambda rows: None,
+    surveys: tuple[Survey, ...] = SURVEYS,
+    flaws: Flaws = NO_FLAWS,
 ) -> None:
     """Write output/photometry/ in parallel parts, and then output/training.parquet."""
-    folder, parts = output / "photometry", range(-(-galaxies // _FILE_ROWS))
-    for path in [*folder.glob("*"), *output.glob("training.parquet")]:
-        if not _is_mock(path):
-            raise InputError(f"{path} is not part of a mock, and would be lost. Choose another --output.")
+    folder, training, parts = output / "photometry", output / "training.parquet", range(-(-galaxies // _FILE_ROWS))
+    replaced = earlier_mock(training, folder)
     nearest_folder = next(path for path in (output, *output.absolute().parents) if path.exists())
     if shutil.disk_usage(nearest_folder).free < (needed := _ROW_BYTES * galaxies):
         raise InputError(f"{galaxies:,} galaxies need {needed / 1e9:,.1f} GB. Free some disk, or make fewer.")
-    (output / "training.parquet").unlink(missing_ok=True)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    for path in replaced:
+        path.unlink()
+    folder.mkdir(parents=True, exist_ok=True)
 
     def write_part(part: int) -> int:
         table = mock_photometry(min(_FILE_ROWS, galaxies - part * _FILE_ROWS), seed, part)
-        _write(table, folder / f"part-{part:05d}.parquet")
+        write_signed(table, folder / f"part-{part:05d}.parquet")
         return len(table)
 
     with ThreadPoolExecutor(min(cpu_count(), 16)) as pool:
         for rows in pool.map(write_part, parts):
             advance(rows)
-    _write(mock_training(training_scale(galaxies) if scale is None else scale, seed), output / "training.parquet")
+    write_signed(mock_training(training_scale(galaxies) if scale is None else scale, seed, surveys, flaws), training)
 
 
-def _write(table: pa.Table, path: Path) -> None:
-    draft = path.with_name(f".{path.name}.tmp")
-    pq.write_table(table.replace_schema_metadata(_MARK), draft, use_dictionary=["survey"])
-    draft.replace(path)
-
-
-def _is_mock(path: Path) -> bool:
-    try:
-        return path.name.endswith(".parquet.tmp") or pq.read_schema(path).metadata == _MARK
-    except (OSError, pa.ArrowException):
-        return False
+def _draw_in_fields(
+    rng: np.random.Generator, size: int, survey: Survey, area: float
+) -> tuple[Galaxies, np.ndarray, np.ndarray]:
+    """Share a survey's targets among its fields, each with its own structure. Also return their (2, n) positions."""
+    fields = []
+    for targets, ra, dec in zip(
+        np.array_split(np.arange(size), survey.fields), *draw_positions(rng, survey.fields), strict=True
+    ):
+        truth, magnitudes = _draw_selected(rng, len(targets), survey.selects, survey.faintest, draw_density(rng, area))
+        fields.append((*truth, magnitudes, np.column_stack(scatter_in_field(rng, ra, dec, area, len(targets)))))
+    *properties, magnitudes, positions = (np.concatenate(column) for column in zip(*fields, strict=True))
+    return Galaxies(*properties), magnitudes, positions.T
 
 
 def _draw_selected(
-    rng: np.random.Generator, size: int, selects: Selection, faintest: float
+    rng: np.random.Generator, size: int, selects: Selection, faintest: float, density: np.ndarray | None = None
 ) -> tuple[Galaxies, np.ndarray]:
     """Draw and observe galaxies until `size` of them pass a selection."""
     batches: list[tuple[np.ndarray, ...]] = []
     found = 0
     while found < size or not batches:
-        truth = draw_galaxies(rng, min(_BATCH, 100 * size + 1), faintest)
+        truth = draw_galaxies(rng, min(_BATCH, 100 * size + 1), faintest, density)
         magnitudes = observe(rng, truth.flux)
         chosen = np.flatnonzero(detected(magnitudes) & selects(magnitudes))
         batches.append((*truth.take(chosen), magnitudes[chosen]))
