@@ -5,19 +5,25 @@ from typing import Any
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.model.fitting import Sample, TrainingSample, check_size, fit_model
-from pzcatalog.model.model import Method, Predictor
+from pzcatalog.estimators.method import Method
+from pzcatalog.estimators.protocol import estimator_named
+from pzcatalog.model.fitting import check_size, fit_model
+from pzcatalog.model.model import Predictor
+from pzcatalog.model.sample import Sample, TrainingSample
 from pzcatalog.redshift.flags import MISSING_BAND, NOT_RECOVERABLE
 from pzcatalog.redshift.pofz import Estimates, empty_estimates
-from pzcatalog.settings import METHOD, load_settings, setting_names
-from pzcatalog.tables import missing
+from pzcatalog.settings import INPUT, METHOD, load_settings, setting_names
 from pzcatalog.tables.loading import load
-from pzcatalog.tables.memory import memory_source
-from pzcatalog.tables.rows import read_magnitudes
+from pzcatalog.tables.memory import memory_source, read_in_memory
+from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.source import TRAINING_ROLES, require_role
 from pzcatalog.tables.training import prepare_training
 
-_TABLE_SETTINGS = ("bands", "columns", "training_columns", "photometry_columns", "deredden", "limits", "min_bands")
+_FOR_BUILDS_ALONE = {
+    *("training", "training_cut", "training_extension"),
+    *("photometry", "photometry_cut", "photometry_extension"),
+    "network",
+}
 
 
 class Estimator:
@@ -43,8 +49,9 @@ class Estimator:
 
     def __init__(self, **settings: Any) -> None:
         self._settings = load_settings(**settings)
-        if misplaced := settings.keys() - ({*setting_names(METHOD), *_TABLE_SETTINGS} - {"network"}):
+        if misplaced := settings.keys() - (set(setting_names(INPUT, METHOD)) - _FOR_BUILDS_ALONE):
             raise InputError(f"{', '.join(sorted(misplaced))} only applies to pzcatalog.build. Leave it out.")
+        self._photometry = TableOptions.of(self._settings, "photometry")
         self._predictor: Predictor | None = None
         self.grid = np.linspace(*self._settings.grid)
         self.weights = np.empty(0)
@@ -60,17 +67,19 @@ class Estimator:
         photometry : array or table, optional
             Without it, the training set is taken to be representative, and weights are equal.
         """
-        source = memory_source("training", training, self._settings, TRAINING_ROLES, redshift=redshift)
+        needs_every_band = estimator_named(self._settings.estimator).needs_every_band
+        options = TableOptions.of(self._settings, "training")._replace(needs_every_band=needs_every_band)
+        source = memory_source(options, training, TRAINING_ROLES, redshift=redshift)
         require_role(source, "redshift")
         loaded = load(source)
         prepared = prepare_training(loaded, source.schema.bands, self._settings.limits)
         method = Method.of(self._settings, prepared.bands)
         check_size(len(prepared.redshift), method, "The table")
         if photometry is None:
-            sample: Sample = TrainingSample(prepared.magnitudes)
+            sample: Sample = TrainingSample(prepared)
         else:
-            magnitudes, _, usable = self._magnitudes(photometry, prepared.bands, prepared.limits)
-            sample = Sample(magnitudes[usable])
+            galaxies, usable = read_in_memory(self._photometry, photometry, prepared.bands)
+            sample = Sample(galaxies.take(usable), prepared.limits)
         self._predictor = fit_model(prepared, method, sample)
         self.weights = np.zeros(loaded.read)
         self.weights[loaded.roles["number"]] = self._predictor.model.weights.weight
@@ -84,8 +93,8 @@ class Estimator:
         if self._predictor is None:
             raise InputError("Call fit before predict.")
         model = self._predictor.model
-        magnitudes, incomplete, usable = self._magnitudes(photometry, model.training.bands, model.training.limits)
-        found = self._predictor.predict(magnitudes[usable], incomplete[usable])
+        galaxies, usable = read_in_memory(self._photometry, photometry, model.training.bands)
+        found = self._predictor.predict(galaxies.take(usable))
         if usable.all():
             return found
         estimates = empty_estimates(len(usable), model.method.grid)
@@ -94,11 +103,3 @@ class Estimator:
         ):
             whole[usable], whole[~usable] = part, blank
         return estimates
-
-    def _magnitudes(self, table: Any, bands: tuple[str, ...], limits: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return filled magnitudes, which rows missed a band, and which can be used."""
-        file = memory_source("photometry", table, self._settings, (), bands).files[0]
-        batch = next(file.table.batches(file.table.pieces(1)[0], file.mapping.columns))
-        marked, faults = read_magnitudes(file, batch, bands)
-        faults |= missing.photometric_faults(marked, self._settings.min_bands)
-        return *missing.fill_non_detections(marked, limits), ~np.any(list(faults.values()), axis=0)

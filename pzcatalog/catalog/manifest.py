@@ -1,7 +1,6 @@
 """manifest.json, whose presence marks a finished catalog."""
 
 import json
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from pzcatalog.errors import BuildError, InputError
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.storage.files import write_text
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
+from pzcatalog.tables.counts import RowCounts
 
 MANIFEST = "manifest.json"
 WORK = ".pzcatalog-work"
@@ -34,22 +34,6 @@ class InputEntry(BaseModel):
     bytes: int
     xxh3_128: str
     stamp: str | None = None
-
-
-class RowCounts(BaseModel):
-    """What became of a table's rows: read = used + rejected + not_selected."""
-
-    read: int
-    used: int
-    rejected: int
-    not_selected: int
-    reasons: dict[str, int]
-
-    @classmethod
-    def of(cls, read: int, used: int, reasons: Counter[str]) -> "RowCounts":
-        """Account for a table, given why rows were rejected."""
-        rejected = reasons.total()
-        return cls(read=read, used=used, rejected=rejected, not_selected=read - used - rejected, reasons=dict(reasons))
 
 
 class SliceEntry(BaseModel):

@@ -14,13 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.catalog.folder import open_manifest
-from pzcatalog.catalog.formats import BEST_TO_READ, index, module_for
+from pzcatalog.catalog.formats import Format, format_named, index
 from pzcatalog.catalog.formats.blocks import Contents, pofz_of
 from pzcatalog.catalog.manifest import FileEntry
-from pzcatalog.catalog.slices import INDEX
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.redshift import distributions
 from pzcatalog.redshift.grid import Grid
+from pzcatalog.registry import FORMATS
 from pzcatalog.settings import parse_ra_range
 from pzcatalog.tables.rows import in_ra_range
 
@@ -102,9 +102,10 @@ class Catalog:
     def __init__(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         self.path = Path(path).expanduser().resolve()
         self._manifest = open_manifest(self.path)
-        self._format = format or next(kind for kind in BEST_TO_READ if kind in self._manifest.formats)
-        if self._format not in self._manifest.formats:
+        name = format or next(kind for kind in (*FORMATS, *self._manifest.formats) if kind in self._manifest.formats)
+        if name not in self._manifest.formats:
             raise InputError(f"{path} has no {format} files. Choose among: {', '.join(self._manifest.formats)}.")
+        self._format = format_named(name)
         self.grid = self._manifest.grid.centers
 
     def __len__(self) -> int:
@@ -163,8 +164,8 @@ class Catalog:
         with dask.config.set({"dataframe.convert-string": False}):  # it would turn the arrays into text
             return dask.dataframe.from_map(read, files, meta=_as_frame(self._manifest.contents.schema.empty_table()))
 
-    def _file(self, number: int, file_format: str | None = None) -> tuple[Path, FileEntry]:
-        path = self._manifest.slicing.path(number, file_format or self._format)
+    def _file(self, number: int, file_format: Format | None = None) -> tuple[Path, FileEntry]:
+        path = (file_format or self._format).path(self._manifest.slicing, number)
         return self.path / path, self._manifest.files[path]
 
     def _blocks(self, ids: Any, ra_range: Any, cone: Any) -> Iterator[pa.RecordBatch]:
@@ -182,7 +183,7 @@ class Catalog:
                 (low <= start % 360) & (start % 360 < manifest.slicing.edges[1:])
             )
         for number in np.flatnonzero(needed).tolist():
-            if wanted is not None and not index.may_hold(_intact(*self._file(number, INDEX)), wanted):
+            if wanted is not None and not index.may_hold(_intact(*self._file(number, index.INDEX)), wanted):
                 continue
             for block in _read(self._file(number), self._format, manifest.contents):
                 keep = np.ones(len(block), bool)
@@ -202,14 +203,14 @@ def _intact(path: Path, entry: FileEntry) -> Path:
     return path
 
 
-def _read(file: tuple[Path, FileEntry], file_format: str, contents: Contents) -> Iterator[pa.RecordBatch]:
+def _read(file: tuple[Path, FileEntry], file_format: Format, contents: Contents) -> Iterator[pa.RecordBatch]:
     try:
-        yield from module_for(file_format).read(_intact(*file), contents)
+        yield from file_format.read(_intact(*file), contents)
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise BuildError(f"{file[0]} is damaged ({error}). Run the same build again to remake it.") from None
 
 
-def _read_frame(file: tuple[Path, FileEntry], file_format: str, contents: Contents) -> pd.DataFrame:
+def _read_frame(file: tuple[Path, FileEntry], file_format: Format, contents: Contents) -> pd.DataFrame:
     return _as_frame(pa.Table.from_batches(_read(file, file_format, contents), contents.schema))
 
 

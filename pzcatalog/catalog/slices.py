@@ -7,9 +7,6 @@ import numpy as np
 RA_SLICES = 240
 SLICE_DEGREES = 1.5
 NUMBERED_ROWS = 1_000_000
-INDEX = "index"  # written beside the chosen formats, for finding ids
-FOLDERS = {"dat": "pofz", "parquet": "parquet", "fits": "fits", "qp": "qp", "dr7": "dr7", INDEX: "index"}
-_SUFFIXES = {"dat": "dat", "parquet": "parquet", "fits": "fits", "qp": "hdf5", INDEX: "npy"}
 
 
 class Slicing(NamedTuple):
@@ -31,9 +28,3 @@ class Slicing(NamedTuple):
     def name(self, number: int) -> str:
         """Return a slice's name, such as ra12h3."""
         return f"ra{number // 10:02d}h{number % 10}" if self.by_ra else f"{number:05d}"
-
-    def path(self, number: int, file_format: str) -> str:
-        """Return a slice's file, relative to the catalog."""
-        if file_format == "dr7":
-            return f"dr7/pofz.ra{number // 10}.{number % 10}h.dat"
-        return f"{FOLDERS[file_format]}/pofz.{self.name(number)}.{_SUFFIXES[file_format]}"

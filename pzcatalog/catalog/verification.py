@@ -10,10 +10,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from joblib import cpu_count
 
-from pzcatalog.catalog.formats import module_for
+from pzcatalog.catalog.formats import Format, format_named
 from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
-from pzcatalog.catalog.slices import FOLDERS
 from pzcatalog.redshift.flags import OFF_GRID
 from pzcatalog.storage.files import checksum, uncache
 
@@ -23,8 +22,8 @@ _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 
 def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None) -> list[str]:
     """Return everything that is wrong: checksums, counts, RA bounds, order and normalisation."""
-    slicing = manifest.slicing
-    slices = {slicing.path(n, kind): (n, kind) for kind in manifest.formats for n in range(slicing.size)}
+    slicing, formats = manifest.slicing, [format_named(name) for name in manifest.formats]
+    slices = {kind.path(slicing, n): (n, kind) for kind in formats for n in range(slicing.size)}
 
     def check(path: str) -> list[str]:
         problems = _check_bytes(folder, manifest, path)
@@ -41,8 +40,8 @@ def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], Non
             problems += [problem for found in pool.map(check, manifest.files) for problem in found]
         finally:
             pool.shutdown(cancel_futures=True)
-    for kind in manifest.formats:
-        names = (f"{FOLDERS[kind]}/{path.name}" for path in sorted((folder / FOLDERS[kind]).glob("[!.]*")))
+    for kind in formats:
+        names = (f"{kind.folder}/{path.name}" for path in sorted((folder / kind.folder).glob("[!.]*")))
         problems += [f"{name}: does not belong to this catalog" for name in names if name not in slices]
     return problems + list(_check_counts(folder, manifest))
 
@@ -54,11 +53,11 @@ def _check_bytes(folder: Path, manifest: Manifest, path: str) -> list[str]:
     return [] if found == manifest.files[path].xxh3_128 else ["its checksum differs from the manifest's"]
 
 
-def _check_slice(path: Path, manifest: Manifest, number: int, file_format: str) -> list[str]:
+def _check_slice(path: Path, manifest: Manifest, number: int, file_format: Format) -> list[str]:
     problems: dict[str, None] = {}
     rows, last = 0, None
     try:
-        for block in module_for(file_format).read(path, manifest.contents):
+        for block in file_format.read(path, manifest.contents):
             rows += len(block)
             keys = pa.concat_batches([*([last] if last else []), block.select(["ra", "id"])])
             last = keys[-1:]

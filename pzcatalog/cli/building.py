@@ -100,13 +100,13 @@ def _build(settings: Settings, progress: Progress) -> "Manifest":
 
 
 def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> None:
-    from pzcatalog.catalog.slices import FOLDERS
+    from pzcatalog.catalog.formats import format_named
 
     rows, statistics = manifest.rows["photometry"], manifest.statistics
     means = {name: statistics[f"mean_redshift_{name}"] for name in ("weighted", "summed", "unweighted")}
     mean = {name: "none" if value is None else f"{value:.4f}" for name, value in means.items()}
     left_out = f", {rows.not_selected:,} not selected" if rows.not_selected else ""
-    folders = ", ".join(f"{output / FOLDERS[name]}/" for name in manifest.formats)
+    folders = ", ".join(f"{output / format_named(name).folder}/" for name in manifest.formats)
     redshifts = (
         f"{mean['summed']} by summed p(z) (the catalog that --model was fitted to: {mean['weighted']} by weights)"
         if manifest.settings["model"]

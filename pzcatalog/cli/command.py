@@ -12,10 +12,9 @@ import typer
 
 from pzcatalog.cluster.progress import Progress, printable
 from pzcatalog.errors import RESUME, InputError, PzCatalogError
-from pzcatalog.settings import Settings, describe, flag, load_settings
+from pzcatalog.settings import Settings, declaration, flag, load_settings
 
 Command = Callable[..., None]
-_REPEATABLE = ("PATH", "u,g,r,i,z", "ROLE=COLUMN", "BAND=MAG", "COLUMN,...", "KEY=VALUE", "dat,parquet,fits,qp,dr7")
 
 
 class _TerminatedError(KeyboardInterrupt):
@@ -88,13 +87,13 @@ def default_text(name: str) -> str:
 
 
 def _parameter(name: str) -> inspect.Parameter:
-    field, metavar = Settings.model_fields[name], describe(name, "metavar")
+    field, metavar = Settings.model_fields[name], declaration(name).metavar
     text = str(field.description) + (f" Default: {default_text(name)}." if default_text(name) else "")
     if field.annotation is bool:
         kind: Any = bool | None
         option = typer.Option(f"{flag(name)}/--no-{flag(name)[2:]}", help=text, show_default=False)
     else:
-        kind = list[str] | None if metavar in _REPEATABLE else str | None
+        kind = list[str] | None if isinstance(field.default, tuple | dict) else str | None
         option = typer.Option(flag(name), metavar=metavar, help=text, show_default=False)
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option])
 

@@ -20,10 +20,11 @@ def inspect(
 ) -> None:
     """Show what a build would make of a table: its columns, ranges, missing values and first rows."""
     from pzcatalog.tables.inspection import inspect_table
+    from pzcatalog.tables.options import TableOptions
 
     chosen = {"photometry": tuple(path), "photometry_cut": cut, "photometry_extension": extension}
     try:
-        found = inspect_table(settings.model_copy(update=chosen))
+        found = inspect_table(TableOptions.of(settings.model_copy(update=chosen), "photometry"))
     except InputError as error:
         raise InputError(str(error).replace("--photometry-", "--")) from None
     ranges = [("role", "column", "least", "median", "greatest", "undetected", "missing"), *found.ranges]

@@ -1,51 +1,22 @@
 """The order in which a model is fitted, and what of an earlier model still holds."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.estimators.guided.vote_fitting import fit_guide
-from pzcatalog.model.model import Method, Model, Predictor, Training, Weights, spaces_of
+from pzcatalog.estimators.method import Method
+from pzcatalog.estimators.training import Training
+from pzcatalog.model.model import Model, Predictor, Weights, spaces_of
+from pzcatalog.model.sample import Sample
 from pzcatalog.photoz.neural import train_photoz
 from pzcatalog.redshift.distributions import as_density, rescaling_factor, weighted_nz
 from pzcatalog.redshift.space import Space
-from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS, photometric_counts, training_counts, weights_from_counts
+from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS, training_counts, weights_from_counts
+from pzcatalog.settings import Stage
 
 _log = logging.getLogger(__name__)
-
-
-class Sample:
-    """A photometric sample in memory. The pipeline overrides these passes to make them on a cluster."""
-
-    fingerprint = ""
-
-    def __init__(self, magnitudes: np.ndarray) -> None:
-        self.magnitudes = magnitudes
-
-    def counts(self, space: Space, k: int) -> np.ndarray:
-        """Return the galaxies in each training ball."""
-        return photometric_counts(space, self.magnitudes, k)
-
-    def summed_pofz(self, predictor: Predictor) -> np.ndarray:
-        """Return the sum of all p(z), in any unit."""
-        blocks = np.array_split(self.magnitudes, len(self.magnitudes) // 250_000 + 1)
-        return np.sum([predictor.estimator.estimate(block).pofz.sum(axis=0, dtype=float) for block in blocks], axis=0)
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Mark a slow step that is not a pass over the sample."""
-        yield
-
-
-class TrainingSample(Sample):
-    """A training set that stands for itself, and so weighs every galaxy alike."""
-
-    def counts(self, space: Space, k: int) -> np.ndarray:
-        return training_counts(space, k)
 
 
 def check_size(rows: int, method: Method, source: str) -> None:
@@ -55,11 +26,6 @@ def check_size(rows: int, method: Method, source: str) -> None:
             f"{source} has {rows:,} usable training rows, fewer than the {k:,} neighbours asked for. "
             "Give more galaxies, or lower --neighbors."
         )
-
-
-def same_training(first: Training, second: Training) -> bool:
-    """Return whether two training sets hold the same galaxies."""
-    return all(np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in zip(first, second, strict=True))
 
 
 def prepared_space(training: Training, method: Method, to_weigh: bool) -> Space:
@@ -80,7 +46,7 @@ def fit_model(
     whole: Space | None = None,
 ) -> Predictor:
     """Fit what the method needs and `earlier` lacks. With `keep_weights`, the sample never changes the model."""
-    if earlier is not None and not same_training(earlier.training, training):
+    if earlier is not None and not earlier.training.is_same_as(training):
         earlier = None
     whole = whole or Space(training.magnitudes, method.metric(training.bands))
     matched = earlier if earlier and (keep_weights or _weights_hold(earlier, method, sample)) else None
@@ -91,16 +57,13 @@ def fit_model(
         weights, spaces = _weigh(training, method, sample, whole)
         model = Model(method, training, weights, sample.fingerprint)
     check_size(int(model.weights.kept.sum()), method, "After pruning, the training set")
-    if method.estimator == "guided":
-        guide = matched.guide if matched and _agree(matched.method, method, "seed") else None
-        if guide is None:
-            kept = training.take(model.weights.kept)
-            with sample.stage("guide"):
-                weight = model.weights.weight[model.weights.kept]
-                guide = fit_guide(kept.magnitudes, kept.redshift, weight, kept.group, model.reference, method.seed)
-        model = replace(model, guide=guide)
+    if matched and method.agrees_with(matched.method, Stage.FIT):
+        model = replace(model, learnt=matched.learnt)
+    else:
+        unfitted = Predictor(model, spaces)
+        model = replace(model, learnt=unfitted.kind.fit(unfitted.basis, sample).save())
     if method.network:
-        network = earlier.network if earlier and _agree(earlier.method, method, "seed", "reference_band") else None
+        network = earlier.network if earlier and method.agrees_with(earlier.method, Stage.NETWORK) else None
         if network is None:
             with sample.stage("network"):
                 network = train_photoz(training.magnitudes, training.redshift, model.reference, method.seed)
@@ -110,14 +73,10 @@ def fit_model(
     return Predictor(model, spaces)
 
 
-def _agree(first: Method, second: Method, *names: str) -> bool:
-    return all(getattr(first, name) == getattr(second, name) for name in names)
-
-
 def _weights_hold(earlier: Model, method: Method, sample: Sample) -> bool:
-    names = ["observables", "reference_band", "weight_neighbors", "prune", "search"]
-    names += ["seed", "neighbors"] if method.search == "nndescent" else []
-    return earlier.sample == sample.fingerprint and _agree(earlier.method, method, *names)
+    is_approximate = "nndescent" in (earlier.method.search, method.search)
+    stages = Stage.WEIGHTS | Stage.SEARCH if is_approximate else Stage.WEIGHTS
+    return earlier.sample == sample.fingerprint and method.agrees_with(earlier.method, stages)
 
 
 def _weigh(training: Training, method: Method, sample: Sample, whole: Space) -> tuple[Weights, tuple[Space, Space]]:
@@ -129,7 +88,7 @@ def _weigh(training: Training, method: Method, sample: Sample, whole: Space) -> 
     n_training[kept] = training_counts(spaces[1], method.weight_neighbors)
     if not n_photometric.any():
         _log.warning(
-            "No galaxy with every band lies inside a training galaxy's ball, so all weights are zero and "
+            "No galaxy lies inside a training galaxy's ball, so all weights are zero and "
             "neighbours count equally. Check that both tables have the same bands and units."
         )
     return Weights(weights_from_counts(n_photometric, n_training), n_photometric, n_training, kept), spaces
@@ -137,7 +96,7 @@ def _weigh(training: Training, method: Method, sample: Sample, whole: Space) -> 
 
 def _factor(predictor: Predictor, sample: Sample, matched: Model | None, keep_weights: bool) -> np.ndarray:
     model, method = predictor.model, predictor.model.method
-    same = matched and _agree(matched.method, method, "grid", "window", "neighbors", "estimator", "seed")
+    same = matched and method.agrees_with(matched.method, Stage.FIT | Stage.POFZ)
     if matched and matched.factor is not None and same:
         return matched.factor
     if keep_weights:

@@ -1,17 +1,22 @@
 """model/: one .npy file for each array, and model.json. Nothing is pickled."""
 
 import json
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.estimators.guided.votes import Guide
-from pzcatalog.model.model import Method, Model, Training, Weights
+from pzcatalog.estimators.method import Method
+from pzcatalog.estimators.training import Training
+from pzcatalog.model.model import Model, Weights
 from pzcatalog.networks.network import Network
+from pzcatalog.observations import Observations
 from pzcatalog.redshift.grid import Grid
+from pzcatalog.storage.arrays import flattened, restored, under_prefix, with_prefix
 from pzcatalog.storage.files import atomic_file, checksum, write_text
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
@@ -20,31 +25,28 @@ MODEL = "model"
 
 def flatten(model: Model) -> dict[str, Any]:
     """Return a model as named arrays, and a few values that JSON can hold."""
-    parts = {"training": model.training, "weights": model.weights, "guide": model.guide, "network": model.network}
-    flat = {"method": model.method._asdict(), "sample": model.sample}
-    while parts:
-        name, part = parts.popitem()
-        for field, value in part._asdict().items() if part else ():
-            (parts if isinstance(value, Network) else flat)[f"{name}.{field}"] = value
+    flat: dict[str, Any] = {"method": model.method._asdict(), "sample": model.sample, "reading": model.reading}
+    flat |= flattened("training", model.training) | flattened("weights", model.weights)
+    observed = flat.pop("training.observed").parts
+    if np.array_equal(observed["magnitudes"], model.training.magnitudes):
+        del observed["magnitudes"]
+    flat |= with_prefix("observed", observed) | with_prefix("estimator", model.learnt)
+    flat |= flattened("network", model.network) if model.network else {}
     return flat if model.factor is None else flat | {"factor": model.factor}
 
 
 def unflatten(flat: Mapping[str, Any]) -> Model:
     """Undo `flatten`."""
-
-    def part(kind: Any, name: str, **given: Any) -> Any:
-        if f"{name}.{kind._fields[-1]}" not in flat:
-            return None
-        return kind(**{field: flat[f"{name}.{field}"] for field in kind._fields if field not in given}, **given)
-
+    observed = Observations(**{"magnitudes": flat["training.magnitudes"]} | under_prefix("observed", flat))
     return Model(
         Method(**flat["method"] | {"grid": Grid(*flat["method"]["grid"])}),
-        part(Training, "training", bands=tuple(flat["training.bands"])),
-        part(Weights, "weights"),
+        restored(Training, "training", flat, bands=tuple(flat["training.bands"]), observed=observed),
+        restored(Weights, "weights", flat),
         flat["sample"],
-        part(Guide, "guide", center=part(Network, "guide.center"), spread=part(Network, "guide.spread")),
-        part(Network, "network"),
+        under_prefix("estimator", flat),
+        restored(Network, "network", flat) if "network.sizes" in flat else None,
         flat.get("factor"),
+        flat["reading"],
     )
 
 
@@ -82,8 +84,23 @@ def load_model(path: Path) -> Model:
             if checksum(file := folder / f"{Path(name).name}.npy") != expected:
                 raise ValueError(f"{file.name} is missing or fails its checksum")
             stored[name] = np.load(file, allow_pickle=False)
-        return unflatten(stored)
+        return unflatten(_from_format_1(stored, folder) if stored["format_version"] == 1 else stored)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The model in {folder} is damaged ({error}). Run its build again to remake it.") from None
+
+
+def _from_format_1(stored: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """That format kept the guided estimator's arrays at the top, and how tables were read only in the manifest."""
+    reading = {}
+    with suppress(OSError, ValueError, KeyError, TypeError, IndexError):  # a model may have been copied on its own
+        manifest = json.loads((folder.parent / "manifest.json").read_bytes())
+        settings, described = manifest["settings"], manifest["mappings"]["photometry"][0]
+        reading = {
+            "deredden": settings["deredden"],
+            "columns": settings["columns"] | settings["photometry_columns"],
+            "band_columns": [re.split(" in | - ", described[band])[0] for band in stored["training.bands"]],
+        }
+    guide = {name: value for name, value in stored.items() if name.startswith("guide.")}
+    return stored | with_prefix("estimator", guide) | {"reading": reading}

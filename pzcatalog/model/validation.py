@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pzcatalog.estimators.guided.vote_fitting import FEWEST_GALAXIES, fit_guide
-from pzcatalog.estimators.guided.votes import GuidedEstimator
-from pzcatalog.model.model import Method, Training
+from pzcatalog.estimators.guided.vote_fitting import FEWEST_GALAXIES
+from pzcatalog.estimators.method import Method
+from pzcatalog.estimators.protocol import Basis, Photometry, Queries, estimator_named
+from pzcatalog.estimators.training import Training
+from pzcatalog.observations import Observations
 from pzcatalog.redshift.folds import assign_folds, weighted_draw
-from pzcatalog.redshift.pofz import WindowEstimator
 from pzcatalog.redshift.scores import galaxy_scores, pooled_scores, weighted_quantile
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import effective_size
@@ -41,6 +42,7 @@ class Trial(NamedTuple):
     training: Training
     weights: dict[str, np.ndarray]
     method: Method
+    photometry: Photometry
     guided: bool = True
 
     def cross_validate(self, folds: int, advance: Callable[[int], None]) -> dict[str, Any]:
@@ -52,7 +54,7 @@ class Trial(NamedTuple):
         for number in np.unique(fold[rows]):
             held = rows[fold[rows] == number]
             by_fold.append(
-                dict(self._scored(fold != number, self.training.magnitudes[held], self.training.redshift[held]))
+                dict(self._scored(fold != number, self.training.observed.take(held), self.training.redshift[held]))
             )
             advance(len(held))
         shared = [candidate for candidate in by_fold[0] if all(candidate in scored for scored in by_fold)]
@@ -61,32 +63,30 @@ class Trial(NamedTuple):
         }
         return self._results(f"{folds}-fold weighted cross-validation", joined, self.training.magnitudes[rows], weight)
 
-    def against_truth(self, magnitudes: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+    def against_truth(self, galaxies: Observations, truth: np.ndarray) -> dict[str, Any]:
         """Score photometric galaxies whose redshifts are known."""
         rows, weight = weighted_draw(np.ones(len(truth)), MOST_GALAXIES, self.method.seed)
-        scored = dict(self._scored(np.ones(len(self.training.redshift), bool), magnitudes[rows], truth[rows]))
-        return self._results("comparison with true redshifts", scored, magnitudes[rows], weight)
+        scored = dict(self._scored(np.ones(len(self.training.redshift), bool), galaxies.take(rows), truth[rows]))
+        return self._results(
+            "comparison with true redshifts", scored, galaxies.filled(self.training.limits)[rows], weight
+        )
 
     def _scored(
-        self, used: np.ndarray, magnitudes: np.ndarray, truth: np.ndarray
+        self, used: np.ndarray, galaxies: Observations, truth: np.ndarray
     ) -> Iterator[tuple[Candidate, Scored]]:
-        training, method = self.training.take(used), self.method
-        metric = method.metric(training.bands)._replace(search="exact")
-        for observables, weight in self.weights.items():
-            space = Space(training.magnitudes, metric._replace(observables=observables))
-            for k in sorted(k for k in {*_NEIGHBORS, method.neighbors} if k <= used.sum()):
-                estimator = WindowEstimator(space, training.redshift, weight[used], method.grid, k, method.window)
-                yield (
-                    Candidate("weights", observables, k),
-                    galaxy_scores(estimator.estimate(magnitudes).pofz, method.grid, truth),
-                )
-        if self.guided and len(np.unique(training.group)) >= FEWEST_GALAXIES:
-            weight = self.weights[method.observables][used]
-            guide = fit_guide(
-                training.magnitudes, training.redshift, weight, training.group, metric.reference, method.seed
-            )
-            guided = GuidedEstimator(guide, Space(training.magnitudes, metric), training.redshift, method.grid)
-            yield Candidate("guided"), galaxy_scores(guided.estimate(magnitudes).pofz, method.grid, truth)
+        training, exact = self.training.take(used), self.method._replace(search="exact")
+        spaces = {
+            name: Space(training.magnitudes, exact._replace(observables=name).metric(training.bands))
+            for name in self.weights
+        }
+        depths = sorted(k for k in {*_NEIGHBORS, exact.neighbors} if k <= used.sum())
+        candidates = [Candidate("weights", name, k) for name in self.weights for k in depths]
+        candidates += [Candidate("guided")] * (self.guided and len(np.unique(training.group)) >= FEWEST_GALAXIES)
+        for candidate in candidates:
+            method = exact._replace(**{name: value for name, value in candidate._asdict().items() if value})
+            basis = Basis(method, training, self.weights[method.observables][used], spaces[method.observables])
+            estimates = estimator_named(method.estimator).fit(basis, self.photometry).predict(Queries(galaxies, basis))
+            yield candidate, galaxy_scores(estimates.pofz, method.grid, truth)
 
     def _results(
         self, how: str, scored: dict[Candidate, Scored], magnitudes: np.ndarray, weight: np.ndarray

@@ -9,12 +9,10 @@ import numpy as np
 
 from pzcatalog.catalog import products
 from pzcatalog.catalog.manifest import FileEntry, Manifest, SliceEntry
-from pzcatalog.catalog.slices import FOLDERS, INDEX
 from pzcatalog.catalog.summary import SUMMARY, Summary, flagged, write_summaries
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError
-from pzcatalog.estimators.guided.votes import Tuning
 from pzcatalog.model.model import Model
 from pzcatalog.model.store import MODEL, save_model
 from pzcatalog.pipeline.cautions import warn_of_weak_results
@@ -77,7 +75,7 @@ def assemble(
         warnings=progress.warnings,
         grid=model.method.grid,
         columns=output.contents.columns,
-        formats=[name for name in output.formats if name != INDEX],
+        formats=[each.name for each in inputs.formats],
         sliced_by_ra=output.slicing.by_ra,
         slices=[
             SliceEntry(name=output.slicing.name(number), rows=int(done.totals[0, number]), key=key)
@@ -90,9 +88,9 @@ def assemble(
 def _link_slices(staging: Path, work: Work, computed: Computed) -> dict[str, FileEntry]:
     entries = {}
     for file_format in computed.output.formats:
-        (staging / FOLDERS[file_format]).mkdir()
+        (staging / file_format.folder).mkdir()
         for number, (key, record) in enumerate(computed.slices.items()):
-            name, path = f"{key}.{file_format}", computed.output.slicing.path(number, file_format)
+            name, path = f"{key}.{file_format.name}", file_format.path(computed.output.slicing, number)
             try:
                 link_or_copy(work.root / name, staging / path)
             except FileNotFoundError:
@@ -113,6 +111,4 @@ def _statistics(model: Model, summaries: Summary) -> dict[str, Any]:
         "effective_training_size": effective_size(weight),
         "flagged": {str(bit): flagged(summaries, bit) for bit in flags.MEANINGS},
     }
-    if model.guide is not None:
-        statistics["guide"] = Tuning(*model.guide.tuning.tolist())._asdict()
-    return statistics
+    return statistics | model.learnt.get("statistics", {})

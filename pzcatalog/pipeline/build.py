@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pzcatalog.catalog import folder
+from pzcatalog.catalog.formats import format_named
 from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest
-from pzcatalog.catalog.slices import FOLDERS
 from pzcatalog.cluster.background import in_background
 from pzcatalog.cluster.connecting import connect, default_workers, stop_if_reimported
 from pzcatalog.cluster.options import ClusterOptions
@@ -89,7 +89,7 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
             else f"{output} is up to date."
         )
     if damaged:
-        folder.check_nothing_foreign(output, old, (FOLDERS[name] for name in settings.format))
+        folder.check_nothing_foreign(output, old, (format_named(name).folder for name in settings.format))
     return not damaged
 
 

@@ -1,19 +1,22 @@
 """The passes over the whole catalog that fitting needs, made on the cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pzcatalog.catalog.summary import summed_pofz
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Record, Work, work_key
-from pzcatalog.model.fitting import Sample
+from pzcatalog.estimators.protocol import Result
 from pzcatalog.model.model import Predictor
+from pzcatalog.model.sample import Sample, drawn_share, in_drawn_order
 from pzcatalog.neighbors.backends import recall
+from pzcatalog.observations import Observations
 from pzcatalog.pipeline.chunks import ChunkFile
-from pzcatalog.pipeline.runs import magnitudes_of
+from pzcatalog.pipeline.runs import galaxies_of
 from pzcatalog.pipeline.sharing import SharedPredictor, SharedSpace
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import photometric_counts
@@ -26,8 +29,10 @@ _RECALL_QUERIES = 2000
 class ClusterSample(Sample):
     """The photometric catalog as chunks, which are only made if a pass needs them."""
 
-    def __init__(self, runner: Runner, fingerprint: str, gather: Callable[[], list[ChunkFile]]) -> None:
-        self.fingerprint, self._runner, self._gather = fingerprint, runner, gather
+    def __init__(
+        self, runner: Runner, fingerprint: str, gather: Callable[[], list[ChunkFile]], limits: np.ndarray
+    ) -> None:
+        self.fingerprint, self._runner, self._gather, self._limits = fingerprint, runner, gather, limits
 
     @cached_property
     def files(self) -> list[ChunkFile]:
@@ -43,8 +48,11 @@ class ClusterSample(Sample):
         files = [file for file in self.files if file.rows]
         with self.stage("radii"):
             shared = SharedSpace.publish(self._runner.work, space, k)
-        keys = [work_key("count", file.chunk.key, shared.tree.key, shared.radii.key) for file in files]
-        jobs = [Job(key, file.rows, count_chunk, (key, file, shared, k)) for key, file in zip(keys, files, strict=True)]
+        keys = [work_key("count", file.chunk.key, shared.tree.key, shared.radii.key, self._limits) for file in files]
+        jobs = [
+            Job(key, file.rows, count_chunk, (key, file, shared, k, self._limits))
+            for key, file in zip(keys, files, strict=True)
+        ]
         self._runner.run("count", jobs)
         sums = [Job(None, 0, add_counts, (keys[start : start + _FAN_IN],)) for start in range(0, len(keys), _FAN_IN)]
         return np.sum([record["counts"] for record in self._runner.run("reduce", sums)], axis=0)
@@ -54,17 +62,36 @@ class ClusterSample(Sample):
         jobs = [Job(work_key("sum", f.chunk.key, shared.model.key), f.rows, sum_chunk, (f, shared)) for f in self.files]
         return np.sum([record["summed"] for record in self._runner.run("rescale", jobs)], axis=0)
 
+    def draw(self, size: int) -> Observations:
+        share = size / sum(file.rows for file in self.files)
+        jobs = [Job(None, file.rows, draw_from_chunk, (file, share)) for file in self.files if file.rows]
+        return in_drawn_order(Observations.joined([Observations(**parts) for parts in self._runner.run("draw", jobs)]))
+
+    def map(self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> list[Result]:
+        jobs = [Job(None, 0, call, (function, arguments)) for arguments in tasks]
+        return [record["result"] for record in self._runner.run("fit", jobs)]
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         with self._runner.progress.stage(name):
             yield
 
 
-def count_chunk(work: Work, key: str, file: ChunkFile, shared: SharedSpace, k: int) -> Record:
+def count_chunk(work: Work, key: str, file: ChunkFile, shared: SharedSpace, k: int, limits: np.ndarray) -> Record:
     """Count one chunk in every ball. The counts stay on disk, so that the client gets only sums."""
-    counts = photometric_counts(shared.receive(), magnitudes_of(file.read(work)), k)
+    counts = photometric_counts(shared.receive(), galaxies_of(file.read(work)).filled(limits), k)
     path = work.save(f"{key}.counts", {"counts": counts.astype(np.uint32)})
     return {"files": {path.name: checksum(path)}}
+
+
+def draw_from_chunk(work: Work, file: ChunkFile, share: float) -> Record:
+    """Return a random share of a chunk's galaxies."""
+    return drawn_share(galaxies_of(file.read(work)), share).parts
+
+
+def call(_: Work, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Record:
+    """Do one task of an estimator's fit."""
+    return {"result": function(*arguments)}
 
 
 def add_counts(work: Work, keys: list[str]) -> Record:
@@ -75,17 +102,19 @@ def add_counts(work: Work, keys: list[str]) -> Record:
 def sum_chunk(work: Work, file: ChunkFile, shared: SharedPredictor) -> Record:
     """Sum one chunk's p(z)."""
     predictor = shared.receive()
-    pofz = predictor.estimator.estimate(magnitudes_of(file.read(work))).pofz
+    pofz = predictor.estimate(galaxies_of(file.read(work))).pofz
     return {"summed": summed_pofz(pofz, predictor.model.method.grid.dz)}
 
 
 def measure_recall(work: Work, file: ChunkFile, shared: SharedPredictor) -> Record:
     """Compare an approximate search with the exact one, on a sample of a chunk."""
-    predictor, magnitudes = shared.receive(), magnitudes_of(file.read(work))
-    complete = magnitudes[~np.isnan(magnitudes).any(axis=1)]
+    predictor, galaxies = shared.receive(), galaxies_of(file.read(work))
+    complete = galaxies.magnitudes[~galaxies.is_incomplete]
     sample = (
         complete[:: len(complete) // _RECALL_QUERIES + 1]
         if len(complete)
         else predictor.space.magnitudes[:_RECALL_QUERIES]
     )
-    return {"recall": recall(*predictor.estimator.search_for(sample), predictor.estimator.k)}
+    return {
+        "recall": recall(predictor.space.full, predictor.space.observables(sample), predictor.model.method.neighbors)
+    }

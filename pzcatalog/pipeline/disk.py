@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.errors import InputError
 from pzcatalog.model.model import Predictor
 from pzcatalog.pipeline.chunks import MOST_RUNS_READ_DIRECTLY
@@ -15,43 +16,34 @@ from pzcatalog.tables.source import Schema
 
 _CARRIED_BYTES = 16
 LOW_FILL = 0.2  # assumed until there is a model to ask
-# Bytes for each galaxy, for each grid point, and more for each point at which p(z) is not zero.
-_FORMAT_BYTES = {
-    "dat": (80, 2, 5.1),
-    "dr7": (130, 2, 7),
-    "parquet": (45, 0.1, 4),
-    "fits": (40, 4, 0),
-    "qp": (40, 4, 0),
-    "index": (4, 0, 0),
-}
-_PART_BYTES = (55, 0.1, 4)
+_PART_BYTES = RowBytes(55, 0.1, 4)
 _MARGIN = 1.05
 
 
 def filled_share(predictor: Predictor) -> float:
     """Return the share of the grid that a typical p(z) fills, from the weighted training set."""
     rows, weight = weighted_draw(predictor.model.weights.weight, 500, seed=0)
-    pofz = predictor.estimator.estimate(predictor.model.training.magnitudes[rows]).pofz
+    pofz = predictor.estimate(predictor.model.training.observed.take(rows)).pofz
     return float(np.average((pofz > 0).mean(axis=1), weights=weight))
 
 
-def working_row_bytes(schema: Schema, precise: bool) -> int:
+def working_row_bytes(schema: Schema, precise: bool, parts: Sequence[str]) -> int:
     """Return the size of a galaxy in a run or a chunk."""
-    return 25 + len(schema.bands) * (8 if precise else 4) + _CARRIED_BYTES * len(schema.carried)
+    return 24 + len(schema.bands) * ((8 if precise else 4) + 4 * len(parts)) + _CARRIED_BYTES * len(schema.carried)
 
 
 def work_bytes(rows: float, reading: Reading) -> float:
     """Return the size of the runs, their id hashes, any merged runs, and the chunks."""
     most_runs = 2 * rows / reading.run_rows  # pieces of the input may fill a run only by half
     copies = 3 if most_runs > MOST_RUNS_READ_DIRECTLY else 2
-    return rows * (copies * working_row_bytes(reading.schema, reading.precise) + 8)
+    return rows * (copies * working_row_bytes(reading.schema, reading.precise, reading.parts) + 8)
 
 
 def output_bytes(
-    rows: float, formats: Sequence[str], grid_points: int, filled: float, carried: int, rows_in_parts: int = 0
+    rows: float, formats: Sequence[Format], grid_points: int, filled: float, carried: int, rows_in_parts: int = 0
 ) -> float:
     """Return the size of the slices, and of the parts that crowded ones are joined from."""
-    sizes = [(rows, _FORMAT_BYTES[name]) for name in formats] + [(rows_in_parts, _PART_BYTES)]
+    sizes = [(rows, each.row_bytes) for each in formats] + [(rows_in_parts, _PART_BYTES)]
     row_sizes = ((n, fixed + grid_points * (each + filled * more)) for n, (fixed, each, more) in sizes)
     return _MARGIN * sum(count * (size + _CARRIED_BYTES * carried) for count, size in row_sizes)
 

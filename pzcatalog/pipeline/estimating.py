@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.formats import module_for
+from pzcatalog.catalog.formats import Format
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.summary import Summary, combined, summarize
 from pzcatalog.cluster.work import DamagedWorkError, Record, Work
 from pzcatalog.pipeline.chunks import ChunkFile
-from pzcatalog.pipeline.runs import CARRIED, magnitudes_of, slice_starts
+from pzcatalog.pipeline.runs import CARRIED, galaxies_of, slice_starts
 from pzcatalog.pipeline.sharing import SharedPredictor
 from pzcatalog.redshift.pofz import Estimates
 from pzcatalog.storage.files import atomic_file, atomic_path, checksum
@@ -29,7 +29,7 @@ class Output:
 
     contents: Contents
     slicing: Slicing
-    formats: tuple[str, ...]
+    formats: tuple[Format, ...]
     carried: dict[str, str]  # the input column behind each output name
 
 
@@ -121,10 +121,8 @@ def link_or_copy(source: Path, target: Path) -> None:
 
 def _write_slice(work: Work, key: str, output: Output, blocks: Blocks, summary: Summary) -> Record:
     files = {
-        f"{key}.{file_format}": module_for(file_format).write(
-            work.root / f"{key}.{file_format}", output.contents, blocks
-        )
-        for file_format in output.formats
+        f"{key}.{each.name}": each.write(work.root / f"{key}.{each.name}", output.contents, blocks)
+        for each in output.formats
     }
     work.save(key, record := {"files": files, **summary})
     return record
@@ -136,8 +134,9 @@ class _Results:
     def __init__(self, table: pa.Table, shared: SharedPredictor, output: Output) -> None:
         predictor = shared.receive()
         self._reference, self._dz = predictor.model.reference, output.contents.grid.dz
-        self._magnitudes, self._dec = magnitudes_of(table), table["dec"].to_numpy()
-        self._estimates = estimates = predictor.predict(self._magnitudes, table["incomplete"].to_numpy().view(bool))
+        galaxies = galaxies_of(table)
+        self._magnitudes, self._dec = galaxies.filled(predictor.model.training.limits), table["dec"].to_numpy()
+        self._estimates = estimates = predictor.predict(galaxies)
         photoz = predictor.photoz(self._magnitudes)
         self.batch = pa.record_batch({
             "id": table["id"].combine_chunks(),

@@ -8,16 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pzcatalog.catalog.manifest import RowCounts
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Record, Work, work_key
 from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_run
 from pzcatalog.storage.files import atomic_file
+from pzcatalog.tables.counts import RowCounts
 from pzcatalog.tables.formats.base import Piece
 from pzcatalog.tables.hashing import hash_column
 from pzcatalog.tables.loading import nothing_left, warn_of_rejections
-from pzcatalog.tables.missing import fill_non_detections
 from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Rows, Selection, read_rows
 from pzcatalog.tables.source import Schema, Source, SourceFile
 
@@ -30,7 +29,7 @@ class Reading:
 
     schema: Schema
     selection: Selection
-    limits: np.ndarray
+    parts: tuple[str, ...]  # of Observations, that the estimator uses beyond magnitudes
     precise: bool  # keep float64 magnitudes, so that colours are rounded only once
     chunk_rows: int
     slicing: Slicing = field(default_factory=Slicing)
@@ -88,7 +87,7 @@ def partition(
             replace(reading, schema=replace(reading.schema, cut=None)),
             getattr(reading.schema.cut, "text", ""),
         )
-        keys = [work_key("run", described, reading.limits, [part.identity for part in group]) for group in groups]
+        keys = [work_key("run", described, [part.identity for part in group]) for group in groups]
         jobs = [
             Job(key, _rows(group), write_runs, (key, group, reading)) for key, group in zip(keys, groups, strict=True)
         ]
@@ -107,13 +106,14 @@ def count_rows(_: Work, parts: list[Part]) -> Record:
 def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Record:
     """Write the usable rows of some parts as sorted runs, and the others with their reasons."""
     files: dict[str, str] = {}
-    read, reasons = [0] * len(parts), Counter[str]()
+    read, not_selected, reasons = [0] * len(parts), [0] * len(parts), Counter[str]()
     totals, samples = np.zeros((2, reading.slicing.size), np.uint64), []
 
     def usable(rejects: pa.RecordBatchStreamWriter) -> Iterator[pa.Table]:
         for number, part in enumerate(parts):
             for rows in read_rows(part.file, part.piece, reading.schema, reading.selection, part.first_number):
                 read[number] += rows.read
+                not_selected[number] += rows.not_selected
                 if len(rows.rejected):
                     reasons.update(rows.rejected["reason"].to_pylist())
                     rejects.write_table(rows.rejected.append_column("part", pa.repeat(number, len(rows.rejected))))
@@ -130,7 +130,14 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
                 )
         files[f"{key}.rejected"] = file.checksum
     sample = pa.concat_tables(samples).to_pydict() if samples else {"position": [], "id": []}
-    return {"files": files, "read": read, "reasons": reasons, "totals": totals, **sample}
+    return {
+        "files": files,
+        "read": read,
+        "not_selected": sum(not_selected),
+        "reasons": reasons,
+        "totals": totals,
+        **sample,
+    }
 
 
 def rejected_rows(work: Work, done: Partition) -> Iterator[pa.RecordBatch]:
@@ -171,14 +178,12 @@ def _numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Pa
 
 
 def _working_table(rows: Rows, reading: Reading) -> pa.Table:
-    magnitudes = rows.magnitudes.astype(np.float64 if reading.precise else np.float32, copy=False)
-    magnitudes, incomplete = fill_non_detections(magnitudes, reading.limits)
+    magnitudes = rows.galaxies.magnitudes.astype(np.float64 if reading.precise else np.float32, copy=False)
     return pa.table({
         "position": rows.roles["ra"] if reading.slicing.by_ra else rows.roles["number"].cast(pa.float64()),
         "id": rows.roles["id"],
         "dec": rows.roles["dec"],
-        "incomplete": incomplete.view(np.uint8),
-        **{f"band:{band}": magnitudes[:, i] for i, band in enumerate(reading.schema.bands)},
+        **replace(rows.galaxies.only(reading.parts), magnitudes=magnitudes).as_columns(),
         **{CARRIED + name: column for name, column in rows.carried.items()},
     })  # fmt: skip
 
@@ -215,7 +220,8 @@ def _collected(
         rejected += [(f"{key}.rejected", starts)] if record["reasons"] else []
     totals = np.stack([record["totals"] for record in records]).sum(axis=0)
     reasons = sum((Counter(record["reasons"]) for record in records), Counter[str]())
-    counts = RowCounts.of(seen.total(), int(totals[0].sum()), reasons)
+    not_selected = sum(record["not_selected"] for record in records)
+    counts = RowCounts.of(seen.total(), int(totals[0].sum()), not_selected, reasons)
     if not counts.used:
         raise nothing_left(source, counts.read, reasons)
     warn_of_rejections("photometry", reasons)

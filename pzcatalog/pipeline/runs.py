@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.catalog.slices import Slicing
+from pzcatalog.observations import Observations
 from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
 
@@ -29,14 +30,9 @@ def open_run(path: Path) -> pa.Table:
         return pa.ipc.open_file(mapped).read_all()
 
 
-def band_columns(table: pa.Table) -> list[str]:
-    """Return the names of the magnitude columns."""
-    return [name for name in table.schema.names if name.startswith("band:")]
-
-
-def magnitudes_of(table: pa.Table) -> np.ndarray:
-    """Return the (n, bands) magnitudes."""
-    return np.column_stack([table[name].to_numpy() for name in band_columns(table)])
+def galaxies_of(table: pa.Table) -> Observations:
+    """Return what was measured of a table's galaxies."""
+    return Observations.from_columns(dict(zip(table.column_names, table.columns, strict=True)))
 
 
 def in_order(table: pa.Table, presorted_runs: bool = False) -> pa.Table:

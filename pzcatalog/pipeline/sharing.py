@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pzcatalog.cluster.work import Broadcast, Record, Work
+from pzcatalog.estimators.protocol import PofzEstimator
 from pzcatalog.model.model import Predictor
 from pzcatalog.model.store import flatten, unflatten
 from pzcatalog.neighbors.index import TiledIndex
@@ -43,18 +44,19 @@ class SharedPredictor:
 
     model: Broadcast
     spaces: tuple[SharedSpace, ...]
+    kind: type[PofzEstimator]  # travels by name, so a worker needs no registration
 
     @classmethod
     def publish(cls, work: Work, predictor: Predictor) -> "SharedPredictor":
         """Publish a model."""
         spaces = dict.fromkeys([predictor.coverage, predictor.space])
         shared = tuple(SharedSpace.publish(work, space, RECOVERY_NEIGHBORS) for space in spaces)
-        return cls(work.broadcast("model", flatten(predictor.model)), shared)
+        return cls(work.broadcast("model", flatten(predictor.model)), shared, predictor.kind)
 
     def receive(self) -> Predictor:
         """Return this process's copy."""
         return self.model.receive(
-            lambda flat: Predictor(unflatten(flat), (self.spaces[0].receive(), self.spaces[-1].receive()))
+            lambda flat: Predictor(unflatten(flat), (self.spaces[0].receive(), self.spaces[-1].receive()), self.kind)
         )
 
 

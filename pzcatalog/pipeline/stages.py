@@ -2,17 +2,18 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pzcatalog.catalog.formats.blocks import Contents
+from pzcatalog.catalog.formats.index import INDEX
 from pzcatalog.catalog.manifest import Manifest
-from pzcatalog.catalog.slices import INDEX
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
 from pzcatalog.cluster.background import in_background
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Record, work_key
 from pzcatalog.errors import InputError
+from pzcatalog.estimators.protocol import estimator_named
 from pzcatalog.model.fitting import fit_model, prepared_space
 from pzcatalog.model.model import Model
 from pzcatalog.model.store import load_model
@@ -57,15 +58,18 @@ def compute(
     chunks = plan_chunks(done)
     statistics: dict[str, float] = {"repeated_ids": report_repeated_ids(runner, done) if source.has("id") else 0}
 
-    sample = ClusterSample(runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, chunks))
+    sample = ClusterSample(
+        runner, fingerprint(done.totals), lambda: gather_chunks(runner, done, chunks), given.training.limits
+    )
     earlier = given.model or _earlier_model(work.root.parent, old)
     with runner.progress.stage("tree"):
         whole = indexing.result()
     predictor = fit_model(given.training, given.method, sample, earlier, given.model is not None, whole)
+    predictor.model = replace(predictor.model, reading=inputs.reading)
     with runner.progress.stage("broadcast"):
         shared = SharedPredictor.publish(work, predictor)
 
-    output = _output(settings, inputs, done)
+    output = _output(inputs, done)
     keys = [work_key("slice", number, totals, shared.model.key, output) for number, totals in enumerate(done.totals.T)]
     work.discard("slice-*", keep=frozenset(keys))
     records = _recover(runner, keys, done, output, old)
@@ -84,10 +88,10 @@ def compute(
 def _reading(settings: Settings, inputs: Inputs) -> Reading:
     """Size the chunks by memory and by the catalog, never by the cluster, so that any cluster can resume."""
     schema, method = inputs.photometry.schema, inputs.training.method
-    precise = method.observables == "colors"
-    largest = _TASK_BYTES // (4 * method.grid.size + 3 * disk.working_row_bytes(schema, precise))
+    precise, parts = method.observables == "colors", estimator_named(method.estimator).uses
+    largest = _TASK_BYTES // (4 * method.grid.size + 3 * disk.working_row_bytes(schema, precise, parts))
     rows = settings.chunk_rows or min(largest, max(50_000, int(inputs.photometry.rows * settings.sample) // 24))
-    return Reading(schema, Selection.of(settings), inputs.training.training.limits, precise, rows)
+    return Reading(schema, Selection.of(settings), parts, precise, rows)
 
 
 def _require_disk_for_all(
@@ -100,11 +104,11 @@ def _require_disk_for_all(
     needed = disk.work_bytes(rows, reading)
     if with_output:
         size = inputs.training.method.grid.size
-        needed += disk.output_bytes(rows, settings.format, size, disk.LOW_FILL, len(settings.carry))
+        needed += disk.output_bytes(rows, inputs.formats, size, disk.LOW_FILL, len(settings.carry))
     disk.require_disk(runner.work.root, needed, reusable="*-*")
 
 
-def _output(settings: Settings, inputs: Inputs, done: Partition) -> Output:
+def _output(inputs: Inputs, done: Partition) -> Output:
     schema, method = done.reading.schema, inputs.training.method
     columns = {
         "id": str(schema.id_type),
@@ -116,9 +120,7 @@ def _output(settings: Settings, inputs: Inputs, done: Partition) -> Output:
     }
     columns |= {"z_ann": "float"} if method.network else {}
     columns |= {name: str(schema.carried[column]) for name, column in inputs.carried.items() if name[0] != "_"}
-    return Output(
-        Contents(method.grid, columns), done.reading.slicing, (*sorted(settings.format), INDEX), inputs.carried
-    )
+    return Output(Contents(method.grid, columns), done.reading.slicing, (*inputs.formats, INDEX), inputs.carried)
 
 
 def _earlier_model(folder: Path, old: Manifest | None) -> Model | None:
@@ -139,7 +141,7 @@ def _recover(
     for number, key in enumerate(keys):
         earlier, summary = {}, None
         if old and key in old_keys:
-            paths = {file_format: output.slicing.path(number, file_format) for file_format in output.formats}
+            paths = {each.name: each.path(output.slicing, number) for each in output.formats}
             earlier = {name: (folder / path, old.files[path].xxh3_128) for name, path in paths.items()}
             summary = {name: stacked[number] for name, stacked in summaries.items()}
         if earlier or runner.work.has(key):

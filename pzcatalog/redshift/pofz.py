@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pzcatalog.neighbors.index import Index
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import LANES, prefetch
 from pzcatalog.redshift.flags import OFF_GRID, OFF_GRID_SHARE, ZERO_WEIGHT
@@ -71,10 +70,6 @@ class WindowEstimator:
         self._votes = np.empty(len(redshift), _VOTE)
         self._votes["weight"] = np.ceil(weight / (weight.sum() or 1.0) * _WEIGHT_UNIT)
         self._votes["interval"] = interval + 1
-
-    def search_for(self, magnitudes: np.ndarray) -> tuple[Index, np.ndarray]:
-        """Return the index that serves galaxies with every band, and their queries."""
-        return self.space.full, self.space.observables(magnitudes)
 
     def estimate(self, magnitudes: np.ndarray, located: list[Located] | None = None) -> Estimates:
         """Return p(z) for an (n, bands) array in which NaN marks a band that was not observed."""

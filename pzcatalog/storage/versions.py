@@ -5,7 +5,7 @@ from typing import Any
 
 from pzcatalog.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_format_version(path: Path, stored: dict[str, Any]) -> None:

@@ -12,9 +12,12 @@ import numpy as np
 from pzcatalog.catalog.products import write_ecsv
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
-from pzcatalog.model.fitting import Sample, fit_model
-from pzcatalog.model.model import Method, Predictor, Training
-from pzcatalog.pipeline.inputs import TrainingInput, read_training
+from pzcatalog.estimators.method import Method
+from pzcatalog.estimators.training import Training
+from pzcatalog.inputs.opening import TrainingInput, read_training
+from pzcatalog.model.fitting import fit_model
+from pzcatalog.model.model import Predictor
+from pzcatalog.model.sample import Sample
 from pzcatalog.redshift.bootstrap import Bootstrap, bootstrap_nz, sky_patches
 from pzcatalog.redshift.distributions import as_density, weighted_nz
 from pzcatalog.redshift.weights import recoverable
@@ -71,7 +74,7 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress) -> tupl
         if not chosen.any() or trained.sum() < max(given.method.neighbors, given.method.weight_neighbors):
             _log.warning(f"The sample '{name}' is passed over: it has no galaxies, or fewer training rows than k.")
             return
-        sample = Sample(photometry.magnitudes[chosen])
+        sample = Sample(photometry.galaxies.take(chosen), given.training.limits)
         predictor = predictor or fit_model(given.training.take(trained), given.method, sample)
         results.append(_estimate(name, predictor, sample))
         if options.resamples and results[-1].weighted.any():
@@ -80,7 +83,7 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress) -> tupl
             ]
             results[-1].bootstrap = _bootstrap(predictor, sample, labels, options.resamples, progress)
 
-    whole = fit_model(given.training, given.method, Sample(photometry.magnitudes))
+    whole = fit_model(given.training, given.method, Sample(photometry.galaxies, given.training.limits))
     measure("all", everyone, np.ones(len(photometry.magnitudes), bool), whole)
     for name, chosen in _selections(whole, photometry, options):
         measure(name, everyone, chosen)
@@ -99,8 +102,8 @@ def _selections(whole: Predictor, photometry: Photometry, options: NzOptions) ->
     if not options.by:
         return
     if options.by == _OWN_PHOTOZ:
-        blocks = np.array_split(magnitudes, len(magnitudes) // 250_000 + 1)
-        values = np.concatenate([whole.estimator.estimate(block).z_phot for block in blocks])
+        blocks = np.array_split(np.arange(len(magnitudes)), len(magnitudes) // 250_000 + 1)
+        values = np.concatenate([whole.estimate(photometry.galaxies.take(block)).z_phot for block in blocks])
     elif options.by in model.training.bands:
         values = magnitudes[:, model.training.bands.index(options.by)]
     elif (values := photometry.columns[options.by]).dtype.kind not in "fiu":
@@ -137,13 +140,14 @@ def _estimate(name: str, predictor: Predictor, sample: Sample) -> SampleNz:
     summed = as_density(sample.summed_pofz(predictor), grid.dz)
     mean = float(weight @ redshift) if weight.any() else np.nan
     summed_mean = float(summed @ grid.centers * grid.dz) if summed.any() else np.nan
-    return SampleNz(name, len(sample.magnitudes), weighted_nz(redshift, weight, grid.edges), summed, mean, summed_mean)
+    return SampleNz(name, len(sample.galaxies), weighted_nz(redshift, weight, grid.edges), summed, mean, summed_mean)
 
 
 def _bootstrap(
     predictor: Predictor, sample: Sample, groups: list[np.ndarray | None], resamples: int, progress: Progress
 ) -> Bootstrap:
-    model, kept, complete = predictor.model, predictor.model.weights.kept, ~np.isnan(sample.magnitudes).any(axis=1)
+    magnitudes = sample.galaxies.filled(predictor.model.training.limits)
+    model, kept, complete = predictor.model, predictor.model.weights.kept, ~np.isnan(magnitudes).any(axis=1)
     training_groups, photometry_groups = (
         None if g is None else g[rows] for g, rows in zip(groups, (kept, complete), strict=True)
     )
@@ -151,7 +155,7 @@ def _bootstrap(
         return bootstrap_nz(
             predictor.space.full.points,
             model.training.redshift[kept],
-            predictor.space.observables(sample.magnitudes[complete]),
+            predictor.space.observables(magnitudes[complete]),
             model.method.grid.edges,
             k=model.method.weight_neighbors,
             resamples=resamples,

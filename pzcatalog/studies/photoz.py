@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 from pzcatalog.catalog.products import write_ecsv
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
+from pzcatalog.inputs.opening import TrainingInput, read_training
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
 from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, nearest_neighbor_errors, sigma68
 from pzcatalog.photoz.local import local_redshifts
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
-from pzcatalog.pipeline.inputs import TrainingInput, read_training
 from pzcatalog.redshift.distributions import weighted_nz
 from pzcatalog.redshift.folds import assign_folds
 from pzcatalog.redshift.scores import binned_ks, chi_square, weighted_quantile

@@ -10,21 +10,22 @@ import numpy as np
 
 from pzcatalog.catalog.manifest import MANIFEST, WORK
 from pzcatalog.errors import InputError
-from pzcatalog.pipeline.inputs import TrainingInput, open_photometry
+from pzcatalog.inputs.opening import TrainingInput, open_photometry
+from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.storage.files import write_text
 from pzcatalog.storage.versions import FORMAT_VERSION
 from pzcatalog.tables.loading import load
-from pzcatalog.tables.missing import fill_non_detections
 from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import require_role, with_carried
 
 
 @dataclass(frozen=True)
 class Photometry:
-    """The usable photometric galaxies, with non-detections filled and the bands in the training set's order."""
+    """The usable photometric galaxies, with the bands in the training set's order."""
 
-    magnitudes: np.ndarray
+    galaxies: Observations
+    magnitudes: np.ndarray  # with non-detections filled
     columns: dict[str, np.ndarray]  # by role, and by name for those asked for
 
 
@@ -36,9 +37,7 @@ def load_photometry(
     if settings.ra_range:
         require_role(source, "ra")
     loaded = load(source, Selection.of(settings))
-    return Photometry(
-        fill_non_detections(loaded.magnitudes, training.training.limits)[0], loaded.roles | loaded.carried
-    )
+    return Photometry(loaded.galaxies, loaded.galaxies.filled(training.training.limits), loaded.roles | loaded.carried)
 
 
 def results_folder(path: Path | None) -> Path | None:

@@ -8,8 +8,9 @@ import numpy as np
 from pzcatalog.catalog.folder import open_manifest
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
+from pzcatalog.inputs.opening import read_training
+from pzcatalog.model.sample import Sample, TrainingSample
 from pzcatalog.model.validation import MOST_GALAXIES, Trial
-from pzcatalog.pipeline.inputs import read_training
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import training_weights
 from pzcatalog.report.catalog_figures import validation_figure
@@ -39,11 +40,12 @@ def validate(
                 training.magnitudes, method.metric(training.bands)._replace(observables=observables, search="exact")
             )
             weights[observables] = training_weights(space, photometry.magnitudes, method.weight_neighbors)
-    trial = Trial(training, weights, method, guided)
+    sample = Sample(photometry.galaxies, training.limits) if photometry else TrainingSample(training)
+    trial = Trial(training, weights, method, sample, guided)
     if truth_path and photometry:
         truth = true_redshifts(truth_path, photometry.columns["id"])
         with progress.stage("validate"):
-            results = trial.against_truth(photometry.magnitudes[np.isfinite(truth)], truth[np.isfinite(truth)])
+            results = trial.against_truth(photometry.galaxies.take(np.isfinite(truth)), truth[np.isfinite(truth)])
     else:
         if len(np.unique(training.group)) < 20 * folds:
             raise InputError(

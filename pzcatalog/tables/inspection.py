@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.settings import Settings
+from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.rows import NeedsTextError, Rows, Selection, read_rows
 from pzcatalog.tables.source import TRAINING_ROLES, Schema, Source, open_source
 
@@ -23,12 +23,12 @@ class Inspection(NamedTuple):
     first_rows: list[tuple[str, ...]]
 
 
-def inspect_table(settings: Settings) -> Inspection:
+def inspect_table(options: TableOptions) -> Inspection:
     """Read the start of the photometry as a build would, looking for a training set's roles too."""
-    source = open_source("photometry", settings, TRAINING_ROLES)
-    batches, schema = _first_batches(source, source.schema, Selection.of(settings)), source.schema
+    source = open_source(options, TRAINING_ROLES)
+    batches, schema = _first_batches(source, source.schema, Selection(min_bands=options.min_bands)), source.schema
     mapping, read = source.files[0].mapping.describe(), sum(rows.read for rows in batches)
-    magnitudes = np.concatenate([rows.magnitudes for rows in batches] or [np.empty((0, len(schema.bands)))])
+    magnitudes = np.concatenate([rows.galaxies.magnitudes for rows in batches] or [np.empty((0, len(schema.bands)))])
     columns = {
         role: pa.chunked_array([rows.roles[role] for rows in batches])
         for role in source.files[0].mapping.roles

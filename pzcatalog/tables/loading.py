@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.errors import InputError
+from pzcatalog.observations import Observations
+from pzcatalog.tables.counts import RowCounts
 from pzcatalog.tables.paths import stem
 from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Selection, read_rows
 from pzcatalog.tables.source import Schema, Source
@@ -21,11 +23,18 @@ _log = logging.getLogger(__name__)
 class Loaded:
     """The usable rows of a table, in input order."""
 
-    magnitudes: np.ndarray  # marked as in `missing`
+    galaxies: Observations
     roles: dict[str, np.ndarray]
     carried: dict[str, np.ndarray]
     rejected: pa.Table
     read: int
+    not_selected: int
+
+    @property
+    def counts(self) -> RowCounts:
+        """What became of the table's rows."""
+        reasons = Counter(self.rejected["reason"].to_pylist())
+        return RowCounts.of(self.read, len(self.galaxies), self.not_selected, reasons)
 
 
 def load(source: Source, selection: Selection | None = None) -> Loaded:
@@ -38,7 +47,7 @@ def load(source: Source, selection: Selection | None = None) -> Loaded:
         except NeedsTextError as error:
             schema = schema.with_text(error.args[0])
     reasons = Counter(loaded.rejected["reason"].to_pylist())
-    if not len(loaded.magnitudes):
+    if not len(loaded.galaxies):
         raise nothing_left(source, loaded.read, reasons)
     warn_of_rejections(schema.name, reasons)
     return loaded
@@ -63,23 +72,24 @@ def warn_of_rejections(name: str, reasons: Counter[str]) -> None:
 
 
 def _load(source: Source, schema: Schema, selection: Selection) -> Loaded:
-    magnitudes, roles, carried, rejected, read = [], [], [], [REJECTED_SCHEMA.empty_table()], 0
+    galaxies, roles, carried, rejected = [], [], [], [REJECTED_SCHEMA.empty_table()]
+    read = not_selected = 0
     for file in source.files:
         file_start = read
         for piece in file.table.pieces(_PIECE_ROWS):
             before = read - file_start
             for rows in read_rows(file, piece, schema, selection, read):
-                read += rows.read
-                magnitudes.append(rows.magnitudes)
+                read, not_selected = read + rows.read, not_selected + rows.not_selected
+                galaxies.append(rows.galaxies)
                 own = {}
                 if schema.name == "training":
-                    size = len(rows.magnitudes)
+                    size = len(rows.galaxies)
                     own = {"survey": pa.repeat(stem(file.table.path), size), "object": pa.repeat("", size)}
                 roles.append(own | rows.roles)
                 carried.append(rows.carried)
                 rejected.append(rows.rejected.set_column(1, "row", pc.add(rows.rejected["row"], before)))
-    joined = np.concatenate(magnitudes) if magnitudes else np.empty((0, len(schema.bands)))
-    return Loaded(joined, _joined(roles), _joined(carried), pa.concat_tables(rejected), read)
+    joined = Observations.joined(galaxies) if galaxies else Observations(np.empty((0, len(schema.bands))))
+    return Loaded(joined, _joined(roles), _joined(carried), pa.concat_tables(rejected), read, not_selected)
 
 
 def _joined(batches: list[dict[str, pa.Array]]) -> dict[str, np.ndarray]:

@@ -10,8 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pzcatalog.errors import InputError
-from pzcatalog.settings import Settings
+from pzcatalog.observations import Observations
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name, to_arrow
+from pzcatalog.tables.missing import photometric_faults
+from pzcatalog.tables.options import TableOptions
+from pzcatalog.tables.rows import read_galaxies
 from pzcatalog.tables.source import Source, source_of
 
 
@@ -53,23 +56,31 @@ def as_arrow(table: Any) -> pa.Table:
 
 
 def memory_source(
-    name: str, table: Any, settings: Settings, roles: Sequence[str], bands: Sequence[str] = (), redshift: Any = None
+    options: TableOptions, table: Any, roles: Sequence[str], bands: Sequence[str] = (), redshift: Any = None
 ) -> Source:
     """Map a table in memory as `open_source` maps files. `redshift` replaces any column of that role."""
     is_matrix = isinstance(table, np.ndarray | list) and not getattr(getattr(table, "dtype", None), "names", None)
     columns, chosen = as_arrow(table), {"mag": "mag"} if is_matrix else {}
-    if is_matrix and (wanted := settings.bands or bands) and columns.num_columns != len(wanted):
+    if is_matrix and (wanted := options.bands or bands) and columns.num_columns != len(wanted):
         raise InputError(
-            f"The {name} has shape {np.shape(table)}, but there are {len(wanted)} bands: {', '.join(wanted)}."
+            f"The {options.name} has shape {np.shape(table)}, but there are {len(wanted)} bands: {', '.join(wanted)}."
         )
     if redshift is not None:
         if np.shape(redshift) != (len(columns),):
             raise InputError(f"The redshifts have shape {np.shape(redshift)}, but there are {len(columns):,} rows.")
         columns = columns.append_column("given redshift", to_arrow(np.asanyarray(redshift)))
         chosen["redshift"] = "given redshift"
-    settings = settings.model_copy(update={f"{name}_columns": getattr(settings, f"{name}_columns") | chosen})
-    held = MemoryTable(name, columns)
-    return source_of(name, {held: held.path}, settings, roles, bands)
+    held = MemoryTable(options.name, columns)
+    return source_of(options._replace(columns=options.columns | chosen), {held: held.path}, roles, bands)
+
+
+def read_in_memory(options: TableOptions, table: Any, bands: tuple[str, ...]) -> tuple[Observations, np.ndarray]:
+    """Return every row of some photometry, and which of them a build would use."""
+    file = memory_source(options, table, (), bands).files[0]
+    batch = next(file.table.batches(file.table.pieces(1)[0], file.mapping.columns))
+    galaxies, faults = read_galaxies(file, batch, bands)
+    faults |= photometric_faults(galaxies.magnitudes, options.min_bands)
+    return galaxies, ~np.any(list(faults.values()), axis=0)
 
 
 def spill(table: Any, path: Path, client: Any = None) -> Path:

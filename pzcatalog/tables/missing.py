@@ -1,6 +1,6 @@
 """Missing values, decided here for every estimator.
 
-Between reading and `fill_non_detections`, +inf marks a non-detection and NaN a band that was not observed.
+In magnitudes, +inf marks a non-detection and NaN a band that was not observed.
 """
 
 from collections.abc import Sequence
@@ -44,14 +44,6 @@ def band_limits(magnitudes: np.ndarray, bands: Sequence[str], given: dict[str, f
             raise InputError(f"No training galaxy is detected in {band}. Leave it out with --bands.")
         limits.append(given.get(band.lower()) or round(float(np.percentile(detected, _LIMIT_PERCENTILE)), 3))
     return np.array(limits)
-
-
-def fill_non_detections(magnitudes: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give non-detections their band's limit. Also return which galaxies miss anything."""
-    finite = np.isfinite(magnitudes)
-    if finite.all():
-        return magnitudes, np.zeros(len(magnitudes), bool)
-    return np.where(np.isposinf(magnitudes), limits.astype(magnitudes.dtype), magnitudes), ~finite.all(axis=1)
 
 
 def photometric_faults(magnitudes: np.ndarray, min_bands: int | None) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from pzcatalog.errors import RedoError
+from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
 from pzcatalog.tables.cuts import Column
@@ -38,7 +39,8 @@ class Rows(NamedTuple):
     """The usable galaxies of one batch."""
 
     read: int  # rows in the batch, used or not
-    magnitudes: np.ndarray  # (n, bands), marked as in `missing`
+    not_selected: int  # of those, the rows that a cut or a subset left out
+    galaxies: Observations
     roles: dict[str, pa.Array]  # id, number, ra, dec and whatever else was mapped
     carried: dict[str, pa.Array]
     rejected: pa.Table
@@ -74,8 +76,8 @@ def read_rows(
         yield rows
 
 
-def read_magnitudes(file: SourceFile, batch: Batch, bands: tuple[str, ...]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return marked magnitudes, and the rows in which a cell is no number."""
+def read_galaxies(file: SourceFile, batch: Batch, bands: tuple[str, ...]) -> tuple[Observations, dict[str, np.ndarray]]:
+    """Return what was measured, and the rows in which a cell is no number."""
     columns, faults = [], {}
     for band in bands:
         numbers, unreadable = values.as_numbers(batch[file.mapping.bands[band]])
@@ -86,14 +88,14 @@ def read_magnitudes(file: SourceFile, batch: Batch, bands: tuple[str, ...]) -> t
             extinction = values.as_numbers(batch[file.mapping.extinction[band]]).values.astype(np.float64)
             magnitudes = magnitudes - np.where(np.abs(extinction) < 90, extinction, np.nan)
         columns.append(magnitudes)
-    return np.array(columns).T, faults
+    return Observations(np.array(columns).T), faults
 
 
 def _convert(
     file: SourceFile, batch: Batch, schema: Schema, selection: Selection, offset: int, first_number: int
 ) -> Rows:
-    magnitudes, faults = read_magnitudes(file, batch, schema.bands)
-    size = len(magnitudes)
+    galaxies, faults = read_galaxies(file, batch, schema.bands)
+    magnitudes, size = galaxies.magnitudes, len(galaxies)
     roles = _read_roles(file, batch, schema, pa.array(first_number + offset + np.arange(size)))
     faults["no id"] = roles["id"].is_null().to_numpy(zero_copy_only=False)
     wanted = schema.cut.passes(_cut_values(file, batch, magnitudes, schema)) if schema.cut else np.ones(size, bool)
@@ -111,7 +113,7 @@ def _convert(
         if selection.sample < 1:
             wanted &= in_sample(roles["id"], selection.sample, selection.seed)
     carried = {name: _carry(name, batch[column], schema) for name, column in file.carried.items()}
-    rejected = [REJECTED_SCHEMA.empty_table()]
+    not_selected, rejected = size - int(np.count_nonzero(wanted)), [REJECTED_SCHEMA.empty_table()]
     for reason, faulty in faults.items():
         if faulty.any() and len(rows := np.flatnonzero(faulty & wanted)):
             same = [pa.repeat(text, len(rows)) for text in (file.table.path, reason, schema.name)]
@@ -119,9 +121,9 @@ def _convert(
             rejected.append(pa.table([same[0], offset + rows, ids, *same[1:]], schema=REJECTED_SCHEMA))
             wanted[rows] = False
     if not wanted.all():
-        magnitudes = magnitudes[wanted]
+        galaxies = galaxies.take(wanted)
         roles, carried = ({name: column.filter(wanted) for name, column in each.items()} for each in (roles, carried))
-    return Rows(size, magnitudes, roles, carried, pa.concat_tables(rejected).sort_by("row"))
+    return Rows(size, not_selected, galaxies, roles, carried, pa.concat_tables(rejected).sort_by("row"))
 
 
 def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Array) -> dict[str, pa.Array]:

@@ -9,7 +9,7 @@ from functools import partial
 import pyarrow as pa
 
 from pzcatalog.errors import InputError
-from pzcatalog.settings import Settings, flag
+from pzcatalog.settings import flag
 from pzcatalog.tables import values
 from pzcatalog.tables.columns import Mapping, Recognizer, find_column, listing, require_column
 from pzcatalog.tables.conventions import plain
@@ -17,6 +17,7 @@ from pzcatalog.tables.cuts import Cut
 from pzcatalog.tables.formats import open_table
 from pzcatalog.tables.formats.base import TableFile
 from pzcatalog.tables.formats.text import TextFile
+from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.paths import find_files
 
 PHOTOMETRY_ROLES = ("id", "ra", "dec")
@@ -74,33 +75,31 @@ class Source:
         return [dict(mapping) for mapping in sorted(distinct)]
 
 
-def open_source(name: str, settings: Settings, roles: Sequence[str], bands: Sequence[str] = ()) -> Source:
-    """Find and map the files of the "training" or "photometry" setting. `bands` are expected of them."""
-    given_by = {path: given for given in getattr(settings, name) for path in find_files(given)}
-    opener = partial(
-        open_table, extension=getattr(settings, f"{name}_extension"), extension_flag=flag(f"{name}_extension")
-    )
+def open_source(options: TableOptions, roles: Sequence[str], bands: Sequence[str] = ()) -> Source:
+    """Find and map a table's files. `bands` are expected of them."""
+    name = options.name
+    given_by = {path: given for given in options.paths for path in find_files(given)}
+    opener = partial(open_table, extension=options.extension, extension_flag=flag(f"{name}_extension"))
     with ThreadPoolExecutor(8 if any("://" in path for path in given_by) else 1) as pool:
         tables = [table for table in pool.map(opener, given_by) if table.rows]
     if not tables:
-        raise InputError(f"{', '.join(getattr(settings, name))} has no rows. Give a {name} table with galaxies in it.")
+        raise InputError(f"{', '.join(options.paths)} has no rows. Give a {name} table with galaxies in it.")
     _warn_of_open_ends(tables)
-    return source_of(name, {table: given_by[table.path] for table in tables}, settings, roles, bands)
+    return source_of(options, {table: given_by[table.path] for table in tables}, roles, bands)
 
 
 def source_of(
-    name: str, tables: dict[TableFile, str], settings: Settings, roles: Sequence[str], bands: Sequence[str]
+    options: TableOptions, tables: dict[TableFile, str], roles: Sequence[str], bands: Sequence[str]
 ) -> Source:
     """Map some tables, each with the PATH that named it."""
-    cut_text = getattr(settings, f"{name}_cut")
-    cut = Cut(cut_text, flag(f"{name}_cut")) if cut_text else None
-    chosen = {**settings.columns, **getattr(settings, f"{name}_columns")}
+    name = options.name
+    cut = Cut(options.cut, flag(f"{name}_cut")) if options.cut else None
     files: list[SourceFile] = []
     by_names: dict[tuple[str, ...], SourceFile] = {}
     for table, given in tables.items():
         if (names := tuple(table.names)) not in by_names:
-            recognizer = Recognizer(table, chosen, settings.bands or bands, flag(f"{name}_columns"))
-            mapping = recognizer.mapping(roles, settings.deredden)
+            recognizer = Recognizer(table, options.columns, options.bands or bands, flag(f"{name}_columns"))
+            mapping = recognizer.mapping(roles, options.deredden)
             by_names[names] = SourceFile(table, mapping, {}, _cut_columns(table, mapping, cut), "")
             for note in dict.fromkeys(mapping.notes):
                 _log.info(f"{table.path} {note}.")

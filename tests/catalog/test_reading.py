@@ -73,7 +73,7 @@ def test_float_ids_are_refused(built):
 
 
 def test_a_later_format_asks_for_an_upgrade(copy):
-    (copy / "manifest.json").write_text(json.dumps(manifest_of(copy) | {"format_version": 2}))
+    (copy / "manifest.json").write_text(json.dumps(manifest_of(copy) | {"format_version": 99}))
     assert "Upgrade pzcatalog" in cli("verify", copy, code=2)
 
 

@@ -81,7 +81,7 @@ def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
     photometry = survey(1500, 2)
     estimator = pzcatalog.Estimator(estimator="guided").fit(survey(1200, 1), photometry=photometry)
     scores = score(estimator.predict(photometry).pofz, GRID, photometry["redshift"])
-    assert len(estimator._predictor.estimator.index.points) == 400
+    assert len(estimator._predictor.estimator._votes.index.points) == 400
     assert scores["nmad"] < 0.03
     assert scores["coverage_68"] == pytest.approx(0.68, abs=0.1)
 

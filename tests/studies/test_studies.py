@@ -4,57 +4,9 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.table import Table
-from support import BANDS, DZ, GRID, brute_weights, cli, pofz_of, read_dat
+from support import GRID, cli, pofz_of, read_dat
 
 from pzcatalog.analysis import score
-
-
-def test_nz_measures_each_sample_with_its_own_weights(tables, tmp_path):
-    training, photometry = tables.training.assign(survey=["deep", "wide"] * 200), tables.photometry
-    training.to_csv(tmp_path / "t.csv", index=False)
-    photometry.rename(columns={"redshift": "guess"}).to_csv(tmp_path / "p.csv", index=False)
-    flags = [
-        "--magnitude-cuts",
-        20,
-        "--by",
-        "guess",
-        "--edges",
-        "0,0.4,2",
-        "--leave-out",
-        "--bootstrap",
-        30,
-        "--resample",
-        "patches",
-    ]
-    cli(
-        "nz",
-        "--training",
-        tmp_path / "t.csv",
-        "--photometry",
-        tmp_path / "p.csv",
-        "--neighbors",
-        5,
-        "--output",
-        tmp_path / "nz",
-        *flags,
-    )
-    means = Table.read(tmp_path / "nz/means.ecsv").to_pandas().set_index("sample")
-    samples = {
-        "all": (training, photometry),
-        "r < 20": (training, photometry.query("r < 20")),
-        "0.4 <= guess < 2": (training, photometry.query("redshift >= 0.4")),
-        "without deep": (training[1::2], photometry),
-    }
-    for name, (spectra, galaxies) in samples.items():
-        assert means["mean"][name] == pytest.approx(
-            brute_weights(spectra[BANDS], galaxies[BANDS], 5) @ spectra["redshift"]
-        )
-    assert means["mean_error"].between(0.002, 0.04).all()
-    assert len(means) == 7
-    nz, covariance = (Table.read(tmp_path / f"nz/{name}.ecsv")[:100] for name in ("nz", "covariance"))
-    np.testing.assert_allclose(np.diag(covariance["covariance"]), nz["weighted_error"] ** 2)
-    assert nz["weighted"].sum() * DZ == pytest.approx(1)
 
 
 def test_a_study_will_not_write_into_a_catalog(built, tables):

@@ -2,6 +2,7 @@ import pytest
 
 from pzcatalog.settings import load_settings
 from pzcatalog.tables.loading import load
+from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import TRAINING_ROLES, open_source
 
@@ -12,6 +13,6 @@ def read():
 
     def read_path(path, **chosen):
         settings = load_settings(photometry=path, **chosen)
-        return load(open_source("photometry", settings, TRAINING_ROLES), Selection.of(settings))
+        return load(open_source(TableOptions.of(settings, "photometry"), TRAINING_ROLES), Selection.of(settings))
 
     return read_path

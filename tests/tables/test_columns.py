@@ -4,7 +4,7 @@ import pytest
 from support import BANDS, survey
 
 from pzcatalog import InputError
-from pzcatalog.tables.missing import band_limits, fill_non_detections
+from pzcatalog.tables.missing import band_limits
 from pzcatalog.tables.systems import system_mismatch
 
 GALAXIES = survey(200, 1)
@@ -49,7 +49,7 @@ def test_magnitudes_are_recognised_by_convention_beside_their_errors(template, r
     table = pd.concat(
         [*decoys, named(template).iloc[:, ::-1], pd.DataFrame({"x": [1.0] * 200, "y": 2.0, "l": 3.0, "b": 4.0})], axis=1
     )
-    np.testing.assert_array_equal(read_frame(table).magnitudes, MAGNITUDES)
+    np.testing.assert_array_equal(read_frame(table).galaxies.magnitudes, MAGNITUDES)
 
 
 def test_roles_are_recognised_in_any_letter_case(read_frame):
@@ -65,11 +65,11 @@ def test_the_band_z_and_the_redshift_are_never_confused(read_frame):
     with pytest.raises(InputError, match="z band, not redshifts"):
         read_frame(GALAXIES, columns="redshift=z")
     no_z_band = read_frame(GALAXIES.drop(columns="z").rename(columns={"redshift": "z"}))
-    assert no_z_band.magnitudes.shape[1] == 4
+    assert no_z_band.galaxies.magnitudes.shape[1] == 4
     assert (no_z_band.roles["redshift"] == GALAXIES["redshift"]).all()
     for name in ("z", "Z"):
         both = read_frame(GALAXIES.iloc[:, ::-1].rename(columns={"redshift": name}))
-        assert (both.magnitudes == MAGNITUDES).all()
+        assert (both.galaxies.magnitudes == MAGNITUDES).all()
         assert (both.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
@@ -89,15 +89,15 @@ def test_equal_candidates_are_both_named_with_the_flag_that_chooses(extra, messa
     with pytest.raises(InputError, match=message):
         read_frame(table := pd.concat([GALAXIES, extra], axis=1))
     loaded = read_frame(table, photometry_columns=choice)
-    assert (loaded.magnitudes == MAGNITUDES).all()
+    assert (loaded.galaxies.magnitudes == MAGNITUDES).all()
     assert (loaded.roles["redshift"] == GALAXIES["redshift"]).all()
 
 
 def test_any_columns_can_be_named(read_frame):
     table = GALAXIES.set_axis(["key", "lon", "lat", "one", "two", "three", "four", "five", "answer"], axis=1)
     loaded = read_frame(table, columns="id=key,ra=lon,dec=lat,r=three,g=two,redshift=answer")
-    np.testing.assert_array_equal(loaded.magnitudes, MAGNITUDES[:, 1:3])
-    np.testing.assert_array_equal(read_frame(table, bands="five,one").magnitudes, MAGNITUDES[:, [4, 0]])
+    np.testing.assert_array_equal(loaded.galaxies.magnitudes, MAGNITUDES[:, 1:3])
+    np.testing.assert_array_equal(read_frame(table, bands="five,one").galaxies.magnitudes, MAGNITUDES[:, [4, 0]])
     with pytest.raises(InputError, match=r"no column 'kee'.*Did you mean key"):
         read_frame(table, bands="one", columns="id=kee")
 
@@ -105,7 +105,7 @@ def test_any_columns_can_be_named(read_frame):
 def test_dozens_of_narrow_bands_are_found_in_order(read_frame):
     values = np.random.default_rng(0).normal(21, 1, (20, 40))
     table = pd.DataFrame(values, columns=[f"mag_nb{455 + 10 * i}" for i in range(40)])
-    np.testing.assert_array_equal(read_frame(table.iloc[:, ::-1], "a.parquet").magnitudes, values)
+    np.testing.assert_array_equal(read_frame(table.iloc[:, ::-1], "a.parquet").galaxies.magnitudes, values)
 
 
 @pytest.mark.parametrize(
@@ -116,8 +116,8 @@ def test_fluxes_become_magnitudes_and_extinction_is_subtracted(template, zero_po
     table = pd.concat(
         [named(template, 10 ** (0.4 * (zero_point - MAGNITUDES))), named("extinction_{}", MAGNITUDES / 100)], axis=1
     )
-    np.testing.assert_allclose(read_frame(table, **chosen).magnitudes, MAGNITUDES)
-    np.testing.assert_allclose(read_frame(table, deredden=True, **chosen).magnitudes, 0.99 * MAGNITUDES)
+    np.testing.assert_allclose(read_frame(table, **chosen).galaxies.magnitudes, MAGNITUDES)
+    np.testing.assert_allclose(read_frame(table, deredden=True, **chosen).galaxies.magnitudes, 0.99 * MAGNITUDES)
 
 
 def test_sexagesimal_and_wrapped_coordinates(read_frame):
@@ -145,13 +145,13 @@ def test_each_kind_of_missing_value(read_frame):
     table["u"] = [99, 99.0, "inf", -99, -9999, "NaN", "", "null", "oops", 20]
     table.loc[9, ["g", "r", "i"]] = -99
     loaded = read_frame(table)
-    np.testing.assert_array_equal(loaded.magnitudes[:, 0], [np.inf] * 3 + [np.nan] * 5)
+    np.testing.assert_array_equal(loaded.galaxies.magnitudes[:, 0], [np.inf] * 3 + [np.nan] * 5)
     assert loaded.rejected.to_pydict()["reason"] == ["u is not a number", "observed in fewer than 3 bands"]
-    filled, incomplete = fill_non_detections(loaded.magnitudes, np.arange(25.0, 30))
+    filled, incomplete = loaded.galaxies.filled(np.arange(25.0, 30)), loaded.galaxies.is_incomplete
     assert list(filled[:3, 0]) == [25] * 3
     assert incomplete.all()
     fluxes = read_frame(named("flux_{}", np.array([[0, -3, -9999, 1, 100.0]])))
-    np.testing.assert_array_equal(fluxes.magnitudes, [[np.inf, np.inf, np.nan, 22.5, 17.5]])
+    np.testing.assert_array_equal(fluxes.galaxies.magnitudes, [[np.inf, np.inf, np.nan, 22.5, 17.5]])
 
 
 def test_limits_are_given_or_come_from_the_detections():

@@ -96,7 +96,7 @@ WRITERS = {
 
 def assert_is_the_survey(loaded):
     order = np.argsort(loaded.roles["id"])
-    np.testing.assert_array_equal(loaded.magnitudes[order], GALAXIES[BANDS])
+    np.testing.assert_array_equal(loaded.galaxies.magnitudes[order], GALAXIES[BANDS])
     for role in ("id", "ra", "dec", "redshift"):
         np.testing.assert_array_equal(loaded.roles[role][order], GALAXIES[role])
 
@@ -138,7 +138,7 @@ def test_a_probwts_table_gives_redshift_and_magnitudes(tmp_path, read):
         tmp_path / "train.dat", sep=" ", header=False, index=False
     )
     loaded = read(tmp_path / "train.dat")
-    np.testing.assert_array_equal(loaded.magnitudes, GALAXIES[BANDS])
+    np.testing.assert_array_equal(loaded.galaxies.magnitudes, GALAXIES[BANDS])
     np.testing.assert_array_equal(loaded.roles["redshift"], GALAXIES["redshift"])
 
 

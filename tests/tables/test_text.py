@@ -78,7 +78,7 @@ def saved(tmp_path, content):
 @pytest.mark.parametrize("form", SAVED)
 def test_a_saved_form_reads_as_the_clean_file(form, tmp_path, read):
     loaded = read(saved(tmp_path, SAVED[form]))
-    np.testing.assert_array_equal(loaded.magnitudes, GALAXIES[BANDS])
+    np.testing.assert_array_equal(loaded.galaxies.magnitudes, GALAXIES[BANDS])
     for role in ("id", "ra", "dec", "redshift"):
         np.testing.assert_array_equal(loaded.roles[role], GALAXIES[role])
     assert loaded.read == 60

@@ -6,6 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from pzcatalog.catalog.digits import angle_cells, fixed_cells
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import CORE_COLUMNS, Blocks, Contents, pofz_of, regrouped, safe_name
 from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 from pzcatalog.redshift.flags import MEANINGS
@@ -68,3 +69,6 @@ def whole_lines(path: Path) -> Iterator[bytes]:
             if not text.endswith(b"\n"):
                 raise ValueError("the last row is cut short")
             yield text
+
+
+FORMAT = Format("dat", "pofz", "dat", write, read, RowBytes(80, 2, 5.1))

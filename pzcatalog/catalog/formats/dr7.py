@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
 from pzcatalog.catalog.formats.dat import position_cells, redshift_cells, whole_lines
+from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.text import RowFormatter, as_cells, from_cells, split_rows
 from pzcatalog.storage.files import atomic_file
 
-GRID_POINTS = 100
 SHARE_DECIMALS = 6
 # The lowest bit and the width of each part of an SDSS objID.
 FIELDS = {"run": (32, 16), "rerun": (48, 11), "camcol": (29, 3), "field": (16, 12), "obj": (0, 16)}
@@ -54,3 +55,21 @@ def _fields(block: pa.RecordBatch) -> list[pa.Array]:
         block[f"_{name}"] if f"_{name}" in block.schema.names else pa.array((objid >> lowest) & (2**width - 1))
         for name, (lowest, width) in FIELDS.items()
     ]
+
+
+def _slice_name(_: Slicing, number: int) -> str:
+    return f"ra{number // 10}.{number % 10}h"
+
+
+FORMAT = Format(
+    "dr7",
+    "dr7",
+    "dat",
+    write,
+    read,
+    RowBytes(130, 2, 7),
+    _slice_name,
+    needs_ra=True,
+    grid_points=100,
+    input_columns=tuple(FIELDS),
+)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from astropy.io import fits
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import (
     NULL_INTEGERS,
     Blocks,
@@ -90,3 +91,6 @@ def _restored(values: np.ndarray, kind: str) -> pa.Array:
     if kind == "string":
         return unescape(pa.array(values.tolist(), pa.string()))
     return with_nulls(values.astype(np.uint64) ^ np.uint64(_UNSIGNED_ZERO) if kind == "uint64" else values)
+
+
+FORMAT = Format("fits", "fits", "fits", write, read, RowBytes(40, 4))

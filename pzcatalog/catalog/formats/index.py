@@ -1,10 +1,12 @@
 """Each slice's sorted 32-bit id hashes, which tell a query the slices that can hold an id."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import Blocks, Contents
 from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
@@ -19,6 +21,11 @@ def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     return file.checksum
 
 
+def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
+    """Yield one slice's hashes."""
+    yield pa.record_batch({"hash": np.load(path)})
+
+
 def may_hold(path: Path, ids: pa.Array) -> bool:
     """Return whether a slice may hold any of these ids. False is certain."""
     held, wanted = np.load(path, mmap_mode="r"), _hashes(ids)
@@ -27,3 +34,6 @@ def may_hold(path: Path, ids: pa.Array) -> bool:
 
 def _hashes(ids: pa.Array) -> np.ndarray:
     return hash_column(ids).astype(np.uint32)
+
+
+INDEX = Format("index", "index", "npy", write, read, RowBytes(4))  # written beside the chosen formats

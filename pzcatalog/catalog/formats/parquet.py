@@ -7,6 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, regrouped
 from pzcatalog.storage.files import atomic_file
 
@@ -28,3 +29,6 @@ def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
     with pq.ParquetFile(path, pre_buffer=False) as file:
         for block in file.iter_batches(8 * contents.block_rows, use_threads=False):
             yield block.cast(contents.schema).replace_schema_metadata()
+
+
+FORMAT = Format("parquet", "parquet", "parquet", write, read, RowBytes(45, 0.1, 4))

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import (
     Blocks,
     Contents,
@@ -56,3 +57,6 @@ def _stored(column: pa.Array) -> np.ndarray:
     if column.type == pa.string():
         return np.array(column.fill_null("").cast(pa.binary()).to_pylist(), "S")
     return without_nulls(column)
+
+
+FORMAT = Format("qp", "qp", "hdf5", write, read, RowBytes(40, 4))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.backends import new_index
-from pzcatalog.neighbors.index import Index
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store, subtract
 from pzcatalog.networks.network import Network
@@ -19,7 +18,7 @@ from pzcatalog.photoz.completion import completions
 from pzcatalog.photoz.neural import network_inputs
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import Estimates, empty_estimates, expect_row, store_density
-from pzcatalog.redshift.space import Located, Space
+from pzcatalog.redshift.space import Space
 
 _MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
 _OTHER_PEAK = 7.0  # the u at which a vote is half shifted
@@ -74,7 +73,7 @@ def ballots(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, tunin
     return np.column_stack(columns).astype(np.float32)
 
 
-class GuidedEstimator:
+class VoteEstimator:
     """Gives p(z) from a fitted guide. `factor` multiplies each p(z) before it is normalised."""
 
     def __init__(
@@ -94,12 +93,8 @@ class GuidedEstimator:
             self.guide.center, self.guide.spread, network_inputs(magnitudes, self.space.metric.reference), log_redshift
         )
 
-    def search_for(self, magnitudes: np.ndarray) -> tuple[Index, np.ndarray]:
-        """Return the index that serves galaxies with every band, and their queries."""
-        return self.index, self.place(magnitudes).points
-
-    def estimate(self, magnitudes: np.ndarray, located: list[Located] | None = None) -> Estimates:
-        """Return p(z) as `WindowEstimator` does. The search has its own space, so `located` is of no use."""
+    def estimate(self, magnitudes: np.ndarray) -> Estimates:
+        """Return p(z) as `WindowEstimator` does."""
         out = empty_estimates(len(magnitudes), self.grid)
         for rows, filled in completions(self.space, magnitudes):
             if filled.shape[1] == 1:

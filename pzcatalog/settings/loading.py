@@ -1,0 +1,59 @@
+"""Combine a settings file with flags or arguments, and explain what is wrong with them."""
+
+import difflib
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from pzcatalog.errors import InputError
+from pzcatalog.settings.declared import Settings, flag, is_path_setting
+
+
+def load_settings(config: str | os.PathLike[str] | None = None, /, **overrides: Any) -> Settings:
+    """Combine a TOML file with overrides, and explain whatever is wrong with them."""
+    given = {name: value for name, value in overrides.items() if value is not None}
+    from_file = _read_toml(Path(config)) if config is not None else {}
+    try:
+        settings = Settings(**{**from_file, **given})
+    except ValidationError as error:
+        problems: dict[int | str, str] = {}
+        for problem in error.errors():  # a setting's later problems only follow from its first
+            problems.setdefault(problem["loc"][0], _explain(dict(problem), given, config))
+        raise InputError("\n".join(problems.values())) from None
+    if settings.scheduler and (settings.cluster or settings.workers):
+        raise InputError("--scheduler joins a running cluster. Leave out --workers and --cluster, or it.")
+    return settings
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. `pzcatalog init` writes a settings file.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"{path} is not valid TOML in UTF-8: {error}. Correct that line; text goes in quotes."
+        ) from None
+
+    def beside(item: Any) -> Any:
+        local = isinstance(item, str) and "://" not in item
+        return str(path.parent / Path(item).expanduser()) if local else item
+
+    values = {name.replace("-", "_"): value for name, value in values.items()}
+    for name in filter(is_path_setting, values.keys() & Settings.model_fields.keys()):
+        values[name] = list(map(beside, values[name])) if isinstance(values[name], list) else beside(values[name])
+    return values
+
+
+def _explain(problem: dict[str, Any], given: dict[str, Any], config: Any) -> str:
+    name = str(problem["loc"][0])
+    where = "" if name in given or config is None else f"{config}: "
+    if problem["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(name, Settings.model_fields, 1)
+        fix = f"Did you mean {close[0]}?" if close else "`pzcatalog init` lists the settings."
+        return f"{where}{name} is not a setting. {fix}"
+    reason = problem["msg"].removeprefix("Value error, ")
+    return f"{where}{name if where else flag(name)} cannot be {problem['input']!r:.80}: {reason}."

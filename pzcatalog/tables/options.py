@@ -1,0 +1,45 @@
+"""The settings that say how one table is read."""
+
+from typing import Any, NamedTuple
+
+from pzcatalog.settings import Settings
+
+
+class TableOptions(NamedTuple):
+    """The input settings as they apply to the training set or to the photometry."""
+
+    name: str  # "training" or "photometry"
+    paths: tuple[str, ...]
+    preset: str | None
+    bands: tuple[str, ...]
+    features: tuple[str, ...]
+    columns: dict[str, str]
+    undetected: tuple[str, ...]
+    unobserved: tuple[str, ...]
+    cut: str | None
+    extension: str | None
+    deredden: bool
+    min_bands: int | None
+    needs_every_band: bool = True  # of training rows
+
+    @classmethod
+    def of(cls, settings: Settings, name: str) -> "TableOptions":
+        """Take one table's settings. What is given for it alone overrides what is given for both."""
+
+        def own(setting: str) -> Any:
+            return getattr(settings, f"{name}_{setting}")
+
+        return cls(
+            name,
+            paths=getattr(settings, name),
+            preset=own("preset") or settings.preset,
+            bands=settings.bands,
+            features=settings.features,
+            columns=settings.columns | own("columns"),
+            undetected=own("undetected") or settings.undetected,
+            unobserved=own("unobserved") or settings.unobserved,
+            cut=own("cut"),
+            extension=own("extension"),
+            deredden=settings.deredden,
+            min_bands=settings.min_bands,
+        )
