@@ -14,7 +14,6 @@ _FEWEST_COMPARED = 30
 _UNLIKE_ERRORS = 0.12  # the Kolmogorov-Smirnov distance, beyond chance, at which two tables' errors differ
 _NOTABLE_UNDETECTED = 0.02  # a share of the galaxies
 _MATCHED_BANDS = 4
-_FAINT_END = 0.98  # the quantile of the detected magnitudes that stands for a table's limit
 _DONOR_REACH = 0.02  # the share of the photometry, on either side in brightness, that may lend a galaxy its errors
 
 
@@ -22,7 +21,7 @@ class DepthComparison(NamedTuple):
     """The photometry's depth against the training set's, with one value for each band."""
 
     gap: np.ndarray  # magnitudes by which the photometry is shallower; NaN if nothing shows it
-    from_errors: np.ndarray  # whether errors gave the gap; non-detections give a rough lower bound
+    from_errors: np.ndarray  # whether errors gave the gap; non-detections give only its sign, as ±NOTABLE_GAP
     unlike_errors: np.ndarray  # whether the errors at one flux are distributed differently, in any way
     undetected: np.ndarray  # (bands, 2) shares of like galaxies, training first; NaN where they were not compared
 
@@ -46,11 +45,11 @@ class DepthComparison(NamedTuple):
         return " ".join(sentences)
 
     def _gap_in_words(self, band: int, name: str) -> str:
-        words = f"{abs(self.gap[band]):.1f} mag in {name}"
         if self.from_errors[band]:
-            return words
+            return f"{abs(self.gap[band]):.1f} mag in {name}"
         training, photometry = self.undetected[band]
-        return f"{words} or more ({photometry:.0%} undetected, against {training:.0%} of like training galaxies)"
+        shares = f"{photometry:.0%} undetected, against {training:.0%} of like training galaxies"
+        return f"an unknown amount in {name} ({shares})"
 
 
 class Copies(NamedTuple):
@@ -135,12 +134,7 @@ def _compare_detections(training: np.ndarray, photometry: np.ndarray, band: int)
     chance = np.sqrt(shares.sum() * (np.bincount(partner[alike]) ** 2).sum()) / alike.sum()
     if shares.max() < 2 * shares.min() or np.ptp(shares) < max(_NOTABLE_UNDETECTED, 4 * chance):
         return 0.0, shares
-    if shares.max() == 1:
-        return unknown
-    ours, theirs = (np.quantile(each[np.isfinite(each)], _FAINT_END) for each in pairs)
-    # The galaxies may stop short of the deeper table's limit, so the gap between the faint ends is a lower bound.
-    sign = np.sign(shares[1] - shares[0])
-    return sign * max(sign * (ours - theirs), NOTABLE_GAP), shares
+    return NOTABLE_GAP * np.sign(shares[1] - shares[0]), shares
 
 
 def noisy_copies(

@@ -40,7 +40,6 @@ def test_without_errors_non_detections_show_a_gap():
     training, photometry = survey(3000, 26, 1)[0], survey(5000, np.array([24.5, 26, 26, 26, 26]), 2)[0]
     comparison = compare_depths(training.only([]), photometry.only([]))
     assert comparison.shallower.tolist() == [True, False, False, False, False]
-    assert comparison.gap[0] < 1.5
     assert "undetected" in comparison.describe(BANDS)
     assert compare_depths(photometry.only([]), training.only([])).deeper[0]
 
