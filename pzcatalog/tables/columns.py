@@ -2,45 +2,23 @@
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from pzcatalog.errors import InputError
 from pzcatalog.tables import conventions
+from pzcatalog.tables.codes import Codes
+from pzcatalog.tables.companions import Companions
 from pzcatalog.tables.conventions import BANDS_BY_COUNT, ROLE_NAMES, Family, plain
 from pzcatalog.tables.formats.base import TableFile
-from pzcatalog.tables.missing import MISSING_CODES, ZERO_POINTS
+from pzcatalog.tables.mapping import Band, Dust, Mapping, Note, Uncertainty
+from pzcatalog.tables.missing import MISSING_CODES
+from pzcatalog.tables.options import TableOptions
+from pzcatalog.tables.units import ZERO_POINTS, FluxUnit
 from pzcatalog.tables.values import as_numbers
 
-_FAMILY_ROLES = ("mag", "flux", "extinction", "unit")
+_FAMILY_ROLES = ("mag", "flux", "extinction", "unit", "err", "ivar", "weight")
 _LARGEST_TYPICAL_REDSHIFT = 8  # and no galaxy survey's typical magnitude is this bright
-
-
-@dataclass(frozen=True)
-class Mapping:
-    """The columns that a build reads."""
-
-    roles: dict[str, str]
-    bands: dict[str, str]  # by band name, from blue to red
-    flux_unit: str | None = None
-    extinction: dict[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-
-    def describe(self) -> dict[str, str]:
-        """Return what each role is read from, for people and the manifest."""
-        bands = {
-            band: column
-            + (f" in {self.flux_unit}" if self.flux_unit else "")
-            + (f" - {self.extinction[band]}" if self.extinction else "")
-            for band, column in self.bands.items()
-        }
-        return {**self.roles, **bands}
-
-    @property
-    def columns(self) -> list[str]:
-        """Every column that is read."""
-        return [*self.roles.values(), *self.bands.values(), *self.extinction.values()]
 
 
 def find_column(table: TableFile, wanted: str) -> str | None:
@@ -68,15 +46,16 @@ def listing(table: TableFile) -> str:
 class Recognizer:
     """Applies the conventions and a user's choices to one table. `flag` is how users make choices."""
 
-    def __init__(self, table: TableFile, chosen: dict[str, str], bands: Sequence[str], flag: str) -> None:
-        self.table, self.wanted_bands, self.flag = table, tuple(bands), flag
+    def __init__(self, table: TableFile, options: TableOptions, bands: Sequence[str]) -> None:
+        self.table, self.wanted_bands, self.flag = table, tuple(bands), f"--{options.name}-columns"
+        self.options, chosen = options, options.columns
         self.chosen = {role.lower() if role.lower() in (*ROLE_NAMES, *_FAMILY_ROLES) else role: column
                        for role, column in chosen.items()}  # fmt: skip
         self.notes: list[str] = []
         # A column called z is told from the band of that name by its values.
         self._z_redshifts, self._z_magnitudes = self._sort_z_columns()
 
-    def mapping(self, roles: Sequence[str], deredden: bool) -> Mapping:
+    def mapping(self, roles: Sequence[str]) -> Mapping:
         """Map the bands, and whichever of these roles the table has."""
         if not self.table.has_header:
             self._assume_probwts()
@@ -99,9 +78,33 @@ class Recognizer:
         if found.get("redshift") in bands.values():
             raise InputError(f"{self.table.path}: {found['redshift']} cannot be a band and the redshift. Use --bands.")
         unit = self._flux_unit(family, next(iter(bands.values()))) if family.kind == "flux" else None
-        wants_extinction = "extinction" in self.chosen or (deredden and "dered" not in family.template)
+        wants_extinction = "extinction" in self.chosen or (self.options.deredden and "dered" not in family.template)
         extinction = self._extinction(families, bands) if wants_extinction else {}
-        return Mapping(found, bands, unit, extinction, tuple(self.notes))
+        companions = Companions(self.table.names)
+        errors, inverse = companions.errors(bands)
+        for role in {"err", "ivar"} & self.chosen.keys():
+            errors = {} if self.chosen[role].lower() == "none" else self._named(self._chosen_family(role))
+            inverse = role == "ivar"
+        stated = self.table.sample(list(errors.values())) if errors else {}
+        if not any((as_numbers(column).values > 0).any() for column in stated.values()):
+            errors = {}
+        photometry = {
+            band: Band(
+                column,
+                FluxUnit.named(unit) if unit else None,
+                Uncertainty(errors[band], inverse) if band in errors else None,
+                dust=Dust(extinction[band], "extinction") if extinction else None,
+            )
+            for band, column in bands.items()
+        }
+        return Mapping(
+            found,
+            photometry,
+            Codes.parse(self.options.undetected, self.options.unobserved),
+            self._role("weight", []) if "weight" in self.chosen else None,
+            tuple(require_column(self.table, name, "--features") for name in self.options.features),
+            notes=tuple(map(Note, self.notes)),
+        )
 
     def _chosen_column(self, role: str, column: str) -> str:
         return require_column(self.table, column, f"the choice {role}={column}")

@@ -66,18 +66,26 @@ class Cut:
             if not (is_abs or isinstance(node, _STRUCTURE) or type(node) in _OPERATIONS):
                 raise self._refusal(f"is not a plain condition. {_GRAMMAR}")
 
-    def passes(self, columns: dict[str, Column]) -> np.ndarray:
-        """Return which rows pass. A comparison with a missing value fails, except for !=."""
+    def passes(self, columns: dict[str, Column]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return which rows pass, and for each column that is used as a number, the rows in which it is none.
+
+        A comparison with a missing value fails, except for !=.
+        """
+        unreadable: dict[str, np.ndarray] = {}
+
+        def read(place: int, as_text: bool) -> np.ndarray:
+            return self._column(self.names[place], columns[self.names[place]], as_text, unreadable)
+
         try:
             with np.errstate(all="ignore"):
-                result = self._value(self._tree, [columns[name] for name in self.names], False)
+                result = self._value(self._tree, read, False)
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError, RecursionError):
             raise self._refusal("mixes values that do not go together. Join conditions with and / or.") from None
         if not isinstance(result, np.ndarray) or result.dtype != bool:
             raise self._refusal("is not true or false for each row. Compare a column, as in r < 21.8.")
-        return result
+        return result, unreadable
 
     def _translate(self, token: re.Match[str]) -> str:
         if token["literal"]:
@@ -89,16 +97,15 @@ class Cut:
         self.names.append(token["quoted"] or token["name"])
         return f"column{len(self.names) - 1}"
 
-    def _value(self, node: Any, columns: list[Column], as_text: bool) -> Any:
+    def _value(self, node: Any, read: Callable[[int, bool], np.ndarray], as_text: bool) -> Any:
         def value(child: Any, text: bool = False) -> Any:
-            return self._value(child, columns, text)
+            return self._value(child, read, text)
 
         match node:
             case ast.Constant():
                 return node.value
             case ast.Name():
-                place = int(node.id.removeprefix("column"))
-                return self._column(self.names[place], columns[place], as_text)
+                return read(int(node.id.removeprefix("column")), as_text)
             case ast.Tuple() | ast.List():
                 return [value(item) for item in node.elts]
             case ast.Call():
@@ -119,7 +126,7 @@ class Cut:
         tests = (_OPERATIONS[type(op)](a, b) for op, a, b in zip(node.ops, sides, sides[1:], strict=False))
         return reduce(np.logical_and, tests)
 
-    def _column(self, name: str, column: Column, as_text: bool) -> np.ndarray:
+    def _column(self, name: str, column: Column, as_text: bool, unreadable: dict[str, np.ndarray]) -> np.ndarray:
         if isinstance(column, np.ndarray):
             column = pa.array(column)
         if as_text:
@@ -132,8 +139,8 @@ class Cut:
                 return words == "true"
         if (pa.types.is_integer(column.type) or column.type == pa.bool_()) and not column.null_count:
             return column.to_numpy(zero_copy_only=False)
-        values, unreadable = as_numbers(column)
-        if unreadable.all() and len(values) > 20:
+        values, unreadable[name] = as_numbers(column)
+        if unreadable[name].all() and len(values) > 20:
             raise self._refusal(f"treats {name} as a number, but it holds text. Compare it with 'quoted text'.")
         return values
 

@@ -27,7 +27,7 @@ def inspect_table(options: TableOptions) -> Inspection:
     """Read the start of the photometry as a build would, looking for a training set's roles too."""
     source = open_source(options, TRAINING_ROLES)
     batches, schema = _first_batches(source, source.schema, Selection(min_bands=options.min_bands)), source.schema
-    mapping, read = source.files[0].mapping.describe(), sum(rows.read for rows in batches)
+    mapping, read = source.files[0].mapping.describe(schema.bands), sum(rows.read for rows in batches)
     magnitudes = np.concatenate([rows.galaxies.magnitudes for rows in batches] or [np.empty((0, len(schema.bands)))])
     columns = {
         role: pa.chunked_array([rows.roles[role] for rows in batches])

@@ -14,7 +14,6 @@ from pzcatalog.observations import Observations
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name, to_arrow
 from pzcatalog.tables.missing import photometric_faults
 from pzcatalog.tables.options import TableOptions
-from pzcatalog.tables.rows import read_galaxies
 from pzcatalog.tables.source import Source, source_of
 
 
@@ -76,9 +75,10 @@ def memory_source(
 
 def read_in_memory(options: TableOptions, table: Any, bands: tuple[str, ...]) -> tuple[Observations, np.ndarray]:
     """Return every row of some photometry, and which of them a build would use."""
-    file = memory_source(options, table, (), bands).files[0]
-    batch = next(file.table.batches(file.table.pieces(1)[0], file.mapping.columns))
-    galaxies, faults = read_galaxies(file, batch, bands)
+    source = memory_source(options, table, (), bands).with_bands(bands)
+    file = source.files[0]
+    batch = next(file.table.batches(file.table.pieces(1)[0], file.columns(source.schema)))
+    galaxies, faults = file.measurer(source.schema).galaxies(batch)
     faults |= photometric_faults(galaxies.magnitudes, options.min_bands)
     return galaxies, ~np.any(list(faults.values()), axis=0)
 

@@ -9,27 +9,19 @@ import numpy as np
 
 from pzcatalog.errors import InputError
 
-ZERO_POINTS = {"nanomaggies": 22.5, "maggies": 0.0, "nJy": 31.4, "uJy": 23.9, "mJy": 16.4, "Jy": 8.9}
 DEFAULT_MIN_BANDS = 3
 MISSING_CODES = (99, -99, -999, -9999)  # what surveys write for a value that they lack
-_SENTINEL = 90  # 99 and -99 lie beyond it, and no real magnitude does
-_UNOBSERVED_FLUXES = [code for code in MISSING_CODES if code < 0]  # 99 is a real flux
+SENTINEL = 90  # 99 and -99 lie beyond it, and no real magnitude does
+_NINES = [-float(f"{'9' * whole}.{'9' * decimals}") for whole in range(2, 10) for decimals in range(5)]
+_FLUX_CODES = np.array([*_NINES, *np.array(_NINES, np.float32), -np.inf, np.inf])  # +99 is a real flux
+LACKS_A_BAND = "a training galaxy must be observed in every band"
 _LIMIT_PERCENTILE = 99.5
 _REDSHIFT_RANGE = (-0.01, 20.0)  # a nearby galaxy can approach us
 
 
-def mark_magnitudes(values: np.ndarray) -> np.ndarray:
-    """Replace the sentinels in magnitudes."""
-    if len(values) and values.min() > -_SENTINEL and values.max() < _SENTINEL:
-        return values
-    return np.where(values >= _SENTINEL, np.inf, np.where(values <= -_SENTINEL, np.nan, values))
-
-
-def flux_to_magnitudes(flux: np.ndarray, unit: str) -> np.ndarray:
-    """Convert fluxes to AB magnitudes. A flux of zero or less is a non-detection."""
-    flux = np.where(np.isin(flux, _UNOBSERVED_FLUXES) | np.isinf(flux), np.nan, flux.astype(np.float64))
-    with np.errstate(divide="ignore"):
-        return mark_magnitudes(ZERO_POINTS[unit] - 2.5 * np.log10(flux.clip(min=0)))
+def is_flux_code(values: np.ndarray) -> np.ndarray:
+    """Return which values are infinite, or a negative run of nines such as -99 and -99.9."""
+    return np.isin(values, _FLUX_CODES)
 
 
 def band_limits(magnitudes: np.ndarray, bands: Sequence[str], given: dict[str, float]) -> np.ndarray:
@@ -62,10 +54,8 @@ def is_sensible_redshift(redshift: np.ndarray) -> np.ndarray:
     return (redshift > _REDSHIFT_RANGE[0]) & (redshift < _REDSHIFT_RANGE[1])
 
 
-def training_faults(magnitudes: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the reasons that a galaxy cannot train, each with the rows that it applies to."""
-    return {
-        "no sensible redshift": ~is_sensible_redshift(redshift),
-        "a training galaxy must be observed in every band": np.isnan(magnitudes).any(axis=1),
-        **photometric_faults(magnitudes, 1),
-    }
+def training_faults(magnitudes: np.ndarray, needs_every_band: bool, min_bands: int | None) -> dict[str, np.ndarray]:
+    """Return the reasons that a galaxy's photometry cannot train, each with the rows that it applies to."""
+    if needs_every_band:
+        return {LACKS_A_BAND: np.isnan(magnitudes).any(axis=1), **photometric_faults(magnitudes, 1)}
+    return photometric_faults(magnitudes, min_bands)

@@ -10,9 +10,11 @@ from pzcatalog.errors import RedoError
 from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
+from pzcatalog.tables.codes import shortest
 from pzcatalog.tables.cuts import Column
 from pzcatalog.tables.formats.base import Batch, Piece
 from pzcatalog.tables.hashing import in_sample
+from pzcatalog.tables.measurements import Faults
 from pzcatalog.tables.source import Schema, SourceFile, rounded_id_error
 
 _RA_REACH = 900  # a turn or two either way is wrapped; -999 and -9999 are not angles
@@ -70,37 +72,31 @@ def read_rows(
 ) -> Iterator[Rows]:
     """Stream a piece. Rejected rows count from its start, and `number` from `first_number`."""
     offset = 0
-    for batch in file.table.batches(piece, [*file.mapping.columns, *file.carried.values(), *file.cut_columns.values()]):
+    for batch in file.table.batches(piece, [*file.role_columns, *file.columns(schema, piece)]):
         rows = _convert(file, batch, schema, selection, offset, first_number)
         offset += rows.read
         yield rows
 
 
-def read_galaxies(file: SourceFile, batch: Batch, bands: tuple[str, ...]) -> tuple[Observations, dict[str, np.ndarray]]:
-    """Return what was measured, and the rows in which a cell is no number."""
-    columns, faults = [], {}
-    for band in bands:
-        numbers, unreadable = values.as_numbers(batch[file.mapping.bands[band]])
-        faults[f"{file.mapping.bands[band]} is not a number"] = unreadable
-        unit = file.mapping.flux_unit
-        magnitudes = missing.flux_to_magnitudes(numbers, unit) if unit else missing.mark_magnitudes(numbers)
-        if file.mapping.extinction:
-            extinction = values.as_numbers(batch[file.mapping.extinction[band]]).values.astype(np.float64)
-            magnitudes = magnitudes - np.where(np.abs(extinction) < 90, extinction, np.nan)
-        columns.append(magnitudes)
-    return Observations(np.array(columns).T), faults
+def select_galaxies(file: SourceFile, batch: Batch, schema: Schema) -> Observations:
+    """Return the galaxies of a batch that pass the cut and have enough photometry, whatever their ids and places."""
+    galaxies, faults = file.measurer(schema).galaxies(batch)
+    wanted = _passes_cut(file, batch, galaxies, schema, faults)
+    faults |= missing.photometric_faults(galaxies.magnitudes, schema.min_bands)
+    return galaxies.take(wanted & ~np.any(list(faults.values()), axis=0))
 
 
 def _convert(
     file: SourceFile, batch: Batch, schema: Schema, selection: Selection, offset: int, first_number: int
 ) -> Rows:
-    galaxies, faults = read_galaxies(file, batch, schema.bands)
+    galaxies, faults = file.measurer(schema).galaxies(batch)
     magnitudes, size = galaxies.magnitudes, len(galaxies)
     roles = _read_roles(file, batch, schema, pa.array(first_number + offset + np.arange(size)))
     faults["no id"] = roles["id"].is_null().to_numpy(zero_copy_only=False)
-    wanted = schema.cut.passes(_cut_values(file, batch, magnitudes, schema)) if schema.cut else np.ones(size, bool)
+    wanted = _passes_cut(file, batch, galaxies, schema, faults)
     if schema.name == "training":
-        faults |= missing.training_faults(magnitudes, roles["redshift"].to_numpy())
+        faults |= _redshift_faults(file, batch, roles["redshift"].to_numpy(), schema)
+        faults |= missing.training_faults(magnitudes, schema.needs_every_band, schema.min_bands)
     else:
         faults |= missing.photometric_faults(magnitudes, selection.min_bands)
         ra = roles["ra"].to_numpy()
@@ -139,7 +135,7 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
             except values.DoesNotFitError:
                 raise NeedsTextError(None) from None
         elif role in ("ra", "dec"):
-            degrees = values.as_degrees(column, file.table.units.get(name, ""), role == "ra")
+            degrees = values.as_degrees(column, file.table.unit_of(name), role == "ra")
             degrees[~(np.abs(degrees) < _RA_REACH)] = np.nan
             roles[role] = pa.array(wrap_ra(degrees) if role == "ra" else degrees)
         elif role in ("survey", "object"):
@@ -149,14 +145,31 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
     return roles
 
 
-def _cut_values(file: SourceFile, batch: Batch, magnitudes: np.ndarray, schema: Schema) -> dict[str, Column]:
-    """A band's column, or its name, stands for the magnitude in use. A flux column stays a flux."""
-    used = {file.mapping.bands[band]: (band, magnitudes[:, i]) for i, band in enumerate(schema.bands)}
+def _redshift_faults(file: SourceFile, batch: Batch, redshift: np.ndarray, schema: Schema) -> Faults:
+    column = file.mapping.roles["redshift"]
     return {
-        name: used[column][1] if column in used and (name == used[column][0] or not file.mapping.flux_unit)
-        else batch[column]
-        for name, column in file.cut_columns.items()
-    }  # fmt: skip
+        f"{column} is not a number": values.as_numbers(batch[column]).unreadable,
+        "no sensible redshift": ~missing.is_sensible_redshift(redshift),
+        **{f"the redshift is the placeholder {shortest(z):g}": redshift == z for z in schema.placeholder_redshifts},
+    }
+
+
+def _passes_cut(file: SourceFile, batch: Batch, galaxies: Observations, schema: Schema, faults: Faults) -> np.ndarray:
+    """Return which rows go on. One that fails the cut over a cell that is no number goes on, to be rejected."""
+    if schema.cut is None:
+        return np.ones(len(galaxies), bool)
+    columns: dict[str, Column] = {name: batch[column] for name, column in file.cut_columns.items()}
+    unreadable = {}
+    for name, band in file.cut_bands.items():
+        measured = file.measurer(schema)._replace(parts=()).band(batch, band)
+        columns[name], unreadable[name] = measured.magnitudes, measured.unreadable
+    passes, in_other_columns = schema.cut.passes(columns)
+    wanted = passes.copy()
+    for name, rows in (in_other_columns | unreadable).items():
+        reason = f"{file.cut_columns[name]} is not a number"
+        faults[reason] = faults.get(reason, False) | (rows & ~passes)
+        wanted |= rows
+    return wanted
 
 
 def _carry(name: str, column: pa.Array, schema: Schema) -> pa.Array:

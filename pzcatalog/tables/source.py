@@ -11,12 +11,14 @@ import pyarrow as pa
 from pzcatalog.errors import InputError
 from pzcatalog.settings import flag
 from pzcatalog.tables import values
-from pzcatalog.tables.columns import Mapping, Recognizer, find_column, listing, require_column
+from pzcatalog.tables.columns import Recognizer, find_column, listing, require_column
 from pzcatalog.tables.conventions import plain
 from pzcatalog.tables.cuts import Cut
 from pzcatalog.tables.formats import open_table
-from pzcatalog.tables.formats.base import TableFile
+from pzcatalog.tables.formats.base import Piece, TableFile
 from pzcatalog.tables.formats.text import TextFile
+from pzcatalog.tables.mapping import Mapping
+from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.paths import find_files
 
@@ -35,6 +37,30 @@ class SourceFile:
     cut_columns: dict[str, str]  # the column behind each name in the cut
     path_given: str
 
+    @property
+    def role_columns(self) -> list[str]:
+        """The columns of the roles, and those that are carried."""
+        return [*self.mapping.roles.values(), *self.mapping.id_parts, *self.carried.values()]
+
+    @property
+    def cut_bands(self) -> dict[str, str]:
+        """The names in the cut that stand for a band's magnitude. A flux column stays a flux."""
+        return {
+            name: band
+            for name, column in self.cut_columns.items()
+            for band, read in self.mapping.photometry.items()
+            if column == read.column and (name == band or not read.unit)
+        }
+
+    def measurer(self, schema: "Schema") -> Measurer:
+        """Return the reader of the bands and parts that a schema asks for."""
+        return Measurer(self.table, self.mapping, schema.name, schema.bands, schema.parts)
+
+    def columns(self, schema: "Schema", piece: Piece | None = None) -> list[str]:
+        """Return the columns that the measurements and the cut need."""
+        measurer = self.measurer(schema)._replace(bands=(*schema.bands, *self.cut_bands.values()))
+        return [*measurer.columns(piece), *self.cut_columns.values()]
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -45,6 +71,10 @@ class Schema:
     id_type: pa.DataType
     carried: dict[str, pa.DataType]
     cut: Cut | None
+    parts: tuple[str, ...] = ()  # of Observations, beyond magnitudes
+    min_bands: int | None = None
+    needs_every_band: bool = True  # of training rows
+    placeholder_redshifts: tuple[float, ...] = ()
 
     def with_text(self, column: str | None) -> "Schema":
         """Return the schema with a carried column, or else the id, read as text."""
@@ -69,9 +99,19 @@ class Source:
         """Return whether every file has a column for a role."""
         return all(role in file.mapping.roles for file in self.files)
 
+    def with_parts(self, wanted: Sequence[str] | None) -> "Source":
+        """Return a source that reads only these parts of Observations, of those that it has. None is all."""
+        held = dict.fromkeys(part for file in self.files for part in file.mapping.parts)
+        parts = tuple(part for part in held if wanted is None or part in wanted)
+        return replace(self, schema=replace(self.schema, parts=parts))
+
+    def with_bands(self, bands: Sequence[str]) -> "Source":
+        """Return a source that reads only these bands, in this order."""
+        return replace(self, schema=replace(self.schema, bands=tuple(bands)))
+
     def describe(self) -> list[dict[str, str]]:
         """Return the distinct mappings."""
-        distinct = {tuple(file.mapping.describe().items()) for file in self.files}
+        distinct = {tuple(file.mapping.describe(self.schema.bands).items()) for file in self.files}
         return [dict(mapping) for mapping in sorted(distinct)]
 
 
@@ -95,17 +135,21 @@ def source_of(
     name = options.name
     cut = Cut(options.cut, flag(f"{name}_cut")) if options.cut else None
     files: list[SourceFile] = []
-    by_names: dict[tuple[str, ...], SourceFile] = {}
+    mapped: dict[object, SourceFile] = {}
     for table, given in tables.items():
-        if (names := tuple(table.names)) not in by_names:
-            recognizer = Recognizer(table, options.columns, options.bands or bands, flag(f"{name}_columns"))
-            mapping = recognizer.mapping(roles, options.deredden)
-            by_names[names] = SourceFile(table, mapping, {}, _cut_columns(table, mapping, cut), "")
+        # Mapping reads a file's first rows, which is too slow for each of a survey's thousands of files.
+        header = (given, tuple(table.names), tuple(table.units.items()), table.has_header, table.is_text)
+        key = table.path if name == "training" else header
+        if key not in mapped:
+            mapping = Recognizer(table, options, options.bands or bands).mapping(roles)
+            mapped[key] = SourceFile(table, mapping, {}, _cut_columns(table, mapping, cut), given)
             for note in dict.fromkeys(mapping.notes):
-                _log.info(f"{table.path} {note}.")
-        files.append(replace(by_names[names], table=table, path_given=given))
+                _log.log(logging.WARNING if note.is_warning else logging.INFO, f"{table.path} {note.text}.")
+        files.append(replace(mapped[key], table=table))
     _check_agreement(name, files)
-    return Source(files, Schema(name, tuple(files[0].mapping.bands), _id_type(name, files[0]), {}, cut))
+    schema = Schema(name, tuple(files[0].mapping.bands), _id_type(name, files[0]), {}, cut)
+    schema = replace(schema, min_bands=options.min_bands, needs_every_band=options.needs_every_band)
+    return Source(files, schema).with_parts(None)
 
 
 def with_carried(source: Source, names: Sequence[str]) -> Source:

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pzcatalog.tables.rows import read_galaxies
+from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.source import SourceFile
 
 _PLAUSIBLE_MEDIANS = (8.0, 33.0)
@@ -18,7 +18,8 @@ _log = logging.getLogger(__name__)
 
 def warn_of_mismatch(training: np.ndarray, training_name: str, file: SourceFile, bands: Sequence[str]) -> None:
     """Compare a training set with the first rows of a photometric file."""
-    photometry = read_galaxies(file, file.table.sample(file.mapping.columns), tuple(bands))[0].magnitudes
+    measurer = Measurer(file.table, file.mapping, "photometry", bands)
+    photometry = measurer.galaxies(file.table.sample(measurer.columns()))[0].magnitudes
     if problem := system_mismatch(training, photometry, bands):
         _log.warning(f"{training_name} and {file.table.path} may not be on one photometric system: {problem}")
 

@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pzcatalog.tables.units import degrees_in
+
 _BLANKS = pa.array(["", "null", "none", "na", "n/a", "#n/a", "nan", "-", "--", "---", "...", "\\n", "?", "masked"])
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
 _SEXAGESIMAL = (
@@ -61,7 +63,7 @@ def as_degrees(column: pa.Array, unit: str, is_ra: bool) -> np.ndarray:
     """Read decimal or sexagesimal angles. A sexagesimal RA is in hours unless marked with d or °."""
     values, unreadable = as_numbers(column)
     degrees = values.astype(np.float64)
-    degrees *= {"rad": 180 / np.pi, "radian": 180 / np.pi, "h": 15.0, "hourangle": 15.0}.get(unit.lower(), 1.0)
+    degrees *= degrees_in(unit)
     if unreadable.any():
         parts = pc.extract_regex(pc.replace_substring(trimmed(column), ",", "."), _SEXAGESIMAL)
         sign, whole, mark, minutes, seconds = parts.flatten()

@@ -1,5 +1,6 @@
 """What every format's reader offers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from pzcatalog.tables.paths import readable
 
 BATCH_ROWS = 131_072
 BATCH_BYTES = 16 << 20
-_SAMPLE_ROWS = 5_000
+SAMPLE_ROWS = 5_000
 
 Batch = dict[str, pa.Array]
 
@@ -46,12 +47,25 @@ class TableFile(ABC):
         with readable(self.path):
             yield from self._read(piece, list(dict.fromkeys(columns)))
 
-    def sample(self, columns: Sequence[str]) -> Batch:
-        """Return the first few thousand rows of some columns."""
-        for piece in self.pieces(_SAMPLE_ROWS):
-            for batch in self.batches(piece, columns):
-                return {name: values[:_SAMPLE_ROWS] for name, values in batch.items()}
+    def sample(self, columns: Sequence[str], rows: int = SAMPLE_ROWS, piece: Piece | None = None) -> Batch:
+        """Return the first rows of some columns, in the file or in one piece of it."""
+        for each in [piece] if piece else self.pieces(rows):
+            for batch in self.batches(self._start_of(each, rows), columns):
+                return {name: values[:rows] for name, values in batch.items()}
         return {name: pa.nulls(0) for name in columns}
+
+    def unit_of(self, column: str) -> str:
+        """Return the unit that the file states for a column, perhaps in brackets after its name, or else ""."""
+        bracketed = re.search(r"[(\[]([^()\[\]]*[^\W\d][^()\[\]]*)[)\]]\s*$", column)
+        return self.units.get(column) or (bracketed[1] if bracketed else "")
+
+    def surely_positive(self, piece: Piece, columns: Sequence[str]) -> set[str]:
+        """Return those of some columns that are known, without being read, to hold no value of 0 or less."""
+        return set()
+
+    def _start_of(self, piece: Piece, rows: int) -> Piece:
+        """Return a piece that is cheaper to read, and begins with the same rows."""
+        return piece
 
     @abstractmethod
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]: ...

@@ -1,7 +1,7 @@
 """Parquet files, read a few pages at a time."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 
@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from pzcatalog.errors import InputError
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name
-from pzcatalog.tables.paths import is_url, open_stored
+from pzcatalog.tables.paths import is_url, open_stored, readable
 
 _MANY_GROUPS = 50
 # A footer grows with its file, so parsing it for each piece would be quadratic.
@@ -44,11 +44,25 @@ class ParquetFile(TableFile):
                 pieces.append(Piece(group, group + 1, size))
         return pieces
 
+    def surely_positive(self, piece: Piece, columns: Sequence[str]) -> set[str]:
+        with readable(self.path), self._open() as file:
+            groups = [file.metadata.row_group(i) for i in range(piece.start, piece.stop)]
+            places = {file.schema.column(i).path: i for i in range(file.metadata.num_columns)}
+            return {
+                name
+                for name in columns
+                if name in places and all(_is_positive(group.column(places[name]).statistics) for group in groups)
+            }
+
+    def _start_of(self, piece: Piece, rows: int) -> Piece:
+        return piece._replace(rows=min(rows, piece.rows))
+
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
         sources = {name: split_name(name, list(self._shapes)) for name in columns}
         stored = list(dict.fromkeys(source for source, _ in sources.values()))
         with self._open() as file:
-            for batch in file.iter_batches(BATCH_ROWS, range(piece.start, piece.stop), stored, use_threads=False):
+            size = max(1, min(BATCH_ROWS, piece.rows))
+            for batch in file.iter_batches(size, range(piece.start, piece.stop), stored, use_threads=False):
                 yield {name: self._column(batch, *source) for name, source in sources.items()}
 
     def _column(self, batch: pa.RecordBatch, name: str, element: int | None) -> pa.Array:
@@ -73,6 +87,12 @@ class ParquetFile(TableFile):
                 _last_footer.clear()
                 _last_footer[self._opening] = file.metadata
             yield file
+
+
+def _is_positive(statistics: pq.Statistics | None) -> bool:
+    if statistics is None or not statistics.has_min_max:
+        return False
+    return isinstance(statistics.min, int | float) and statistics.min > 0
 
 
 def _cell_shape(file: pq.ParquetFile, field: pa.Field) -> tuple[int, ...]:
