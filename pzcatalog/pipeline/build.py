@@ -1,15 +1,17 @@
 """One build, from settings to a committed catalog."""
 
 import logging
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pzcatalog.catalog import folder
-from pzcatalog.catalog.formats import format_named
+from pzcatalog.catalog import folder, products
+from pzcatalog.catalog.formats.index import INDEX
 from pzcatalog.catalog.manifest import MANIFEST, WORK, Manifest, read_manifest
+from pzcatalog.catalog.summary import SUMMARY
 from pzcatalog.cluster.background import in_background
 from pzcatalog.cluster.connecting import connect, default_workers, stop_if_reimported
 from pzcatalog.cluster.options import ClusterOptions
@@ -17,6 +19,7 @@ from pzcatalog.cluster.progress import STATUS, Progress
 from pzcatalog.cluster.runner import Runner
 from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError, InputError
+from pzcatalog.model.store import MODEL
 from pzcatalog.pipeline.assembly import assemble
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
@@ -24,8 +27,10 @@ from pzcatalog.pipeline.stages import compute
 from pzcatalog.settings import Settings, flag
 from pzcatalog.storage.files import checksum
 from pzcatalog.storage.locks import locked
+from pzcatalog.version import __version__
 
 Reporter = Callable[[Path, Manifest], object]  # writes report.html into a catalog's folder
+_FIXED_NAMES = (products.WEIGHTS, products.NZ, products.REJECTED, SUMMARY, MODEL, INDEX.folder)
 _PASSES = 3  # through the stages, should work files turn out damaged
 _log = logging.getLogger(__name__)
 
@@ -47,18 +52,23 @@ def run_build(settings: Settings, progress: Progress, write_report: Reporter, cl
                 files = fingerprint_inputs(settings, old.inputs if old else {})
             if old and _is_up_to_date(output, old, settings, files):
                 manifest = old
-                if not (output / folder.REPORT).exists():
+                if not os.path.lexists(output / folder.REPORT):
                     write_report(output, old)
             else:
+                folder.check_room(output, [*_FIXED_NAMES, *(each.folder for each in inputs.formats)], _tables(files))
                 manifest = _make(output, settings, inputs, files, old, progress, write_report, client)
             progress.status_file = None
             Work(output / WORK).remove()
     return manifest
 
 
+def _tables(files: InputFiles) -> list[str]:
+    return [entry.path for name in ("training", "photometry") for entry in files[name]]
+
+
 def _finished_catalog(output: Path, settings: Settings) -> Manifest | None:
     if not (output / MANIFEST).exists():
-        if (output / "model").exists() and not settings.overwrite:
+        if folder.has_held_a_catalog(output) and not settings.overwrite:
             raise InputError(f"{output} holds a catalog that has lost its {MANIFEST}. Replace it with --overwrite.")
         return None
     try:
@@ -76,20 +86,21 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
                 f"{output} holds a finished catalog that was built with {_difference(old, settings, files)}. "
                 "Replace it with --overwrite, or choose another --output."
             )
-        damaged = ["*"]
-    else:
-        with ThreadPoolExecutor(default_workers()) as pool:
-            found = pool.map(checksum, (output / path for path in old.files))
-            damaged = [
-                path for (path, entry), digest in zip(old.files.items(), found, strict=True) if digest != entry.xxh3_128
-            ]
-        _log.info(
-            f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}."
-            if damaged
-            else f"{output} is up to date."
+        return False
+    if old.pzcatalog_version != __version__:
+        if settings.overwrite:
+            return False
+        _log.warning(
+            f"{output} was built by pzcatalog {old.pzcatalog_version}. If the changelog lists a correction that "
+            "applies to it, build it again with --overwrite."
         )
+    with ThreadPoolExecutor(default_workers()) as pool:
+        found = dict(zip(old.files, pool.map(checksum, (output / path for path in old.files)), strict=True))
+    damaged = [path for path, entry in old.files.items() if found[path] != entry.xxh3_128]
     if damaged:
-        folder.check_nothing_foreign(output, old, (format_named(name).folder for name in settings.format))
+        _log.info(f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}.")
+    else:
+        _log.info(f"{output} is up to date.")
     return not damaged
 
 
@@ -138,5 +149,5 @@ def _make(
             raise BuildError("An input file changed while it was being read. Run the same command again.")
         with progress.stage("report"):
             write_report(staging, manifest)
-    folder.commit(output, manifest, old)
+    folder.commit(output, manifest, _tables(files))
     return manifest

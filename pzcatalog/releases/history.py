@@ -1,30 +1,36 @@
 """releases.json: the folders that `release` made, and the `current` link among them."""
 
 import json
-import shutil
+import logging
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from pzcatalog.catalog.folder import remove_catalog
 from pzcatalog.catalog.manifest import CURRENT, HISTORY
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.storage.files import atomic_path, sync, write_text
+from pzcatalog.storage.ownership import in_the_way
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
 RELEASES = "releases"
+_NAME = r"\d{8}T\d{6}Z-[0-9a-f]{8}"
+_log = logging.getLogger(__name__)
 
 
 class Release(BaseModel):
     """One versioned folder."""
 
-    name: str = Field(pattern=r"^\d{8}T\d{6}Z-[0-9a-f]{8}$")
+    name: str = Field(pattern=f"^{_NAME}$")
     fingerprint: str
     state: Literal["building", "failed a gate", "released", "rolled back"] = "building"
 
 
 class History(BaseModel):
-    """The releases of one output folder, oldest first. Only folders listed here are ever removed."""
+    """The releases of one output folder, oldest first. Only folders listed here are ever pruned."""
 
     format_version: int = FORMAT_VERSION
     releases: list[Release] = []
@@ -48,7 +54,10 @@ class History(BaseModel):
 
     def save(self) -> None:
         """Write the history atomically."""
-        write_text(self.root / HISTORY, self.model_dump_json(indent=1) + "\n")
+        write_text(
+            self.root / HISTORY,
+            self.model_copy(update={"format_version": FORMAT_VERSION}).model_dump_json(indent=1) + "\n",
+        )
 
     def path_of(self, name: str) -> Path:
         """Return a release's folder."""
@@ -66,12 +75,28 @@ class History(BaseModel):
             link.symlink_to(Path(RELEASES, name), target_is_directory=True)
         sync(self.root)
 
-    def prune(self, keep: int, spared: Release) -> None:
-        """Keep the last good releases, the current one and `spared`."""
+    def prune(self, keep: int, spared: Release, inputs: Collection[Path]) -> None:
+        """Keep the last good releases, the current one, `spared`, and any that holds an input.
+
+        A rolled-back release loses its files but stays in the history, so that the timer never releases it again.
+        """
         good = [entry.name for entry in self.releases if entry.state == "released"]
         kept = {*good[-keep:], self.current, spared.name}
         for entry in self.releases:
-            if entry.name not in kept:
-                shutil.rmtree(self.path_of(entry.name), ignore_errors=True)  # it refuses a link
-        self.releases = [entry for entry in self.releases if entry.name in kept or self.path_of(entry.name).exists()]
+            folder = self.path_of(entry.name)
+            if entry.name in kept or any(path.resolve().is_relative_to(folder.resolve()) for path in inputs):
+                kept.add(entry.name)
+                continue
+            try:
+                remove_catalog(folder)
+            except OSError as error:
+                _log.warning(f"{folder} cannot be pruned ({error}). The next release will try again.")
+                kept.add(entry.name)
+        self.releases = [entry for entry in self.releases if entry.name in kept or entry.state == "rolled back"]
         self.save()
+
+    def check_link(self) -> None:
+        """Refuse a `current` that points anywhere but at a release."""
+        link = self.root / CURRENT
+        if link.is_symlink() and not re.fullmatch(f"{RELEASES}/{_NAME}", link.readlink().as_posix()):
+            raise in_the_way(link)

@@ -6,7 +6,9 @@ from datetime import datetime
 from pathlib import Path
 
 from pzcatalog.catalog.manifest import Manifest
+from pzcatalog.errors import InputError
 from pzcatalog.storage.files import write_text
+from pzcatalog.storage.ownership import require_replaceable
 
 _OUTCOMES = ("released", "unchanged", "rolled_back", "gate_failed", "failed")
 _log = logging.getLogger(__name__)
@@ -39,6 +41,9 @@ def write_metrics(path: Path, current: Manifest | None, outcome: str, started: f
         lines += [f"# HELP pzcatalog_{name} {meaning}", f"# TYPE pzcatalog_{name} gauge"]
         lines += [f"pzcatalog_{name}{labels} {value}" for labels, value in values.items()]
     try:
+        require_replaceable(path, "--metrics", b"# HELP pzcatalog_")
         write_text(path, "\n".join(lines) + "\n", durable=False)
+    except InputError as error:
+        _log.warning(f"No metrics are written. {error}")
     except OSError as error:
         _log.warning(f"The metrics cannot be written to {path} ({error.strerror}). Check the metrics setting.")

@@ -7,16 +7,14 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-import numpy as np
-
 from pzcatalog.catalog.folder import storage_errors
 from pzcatalog.catalog.manifest import CURRENT, MANIFEST, Manifest, read_manifest
-from pzcatalog.catalog.products import NZ, read_ecsv
 from pzcatalog.catalog.verification import find_problems
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import BuildError, GateError, InputError, PzCatalogError
 from pzcatalog.pipeline.fingerprints import build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import check_output_is_apart
+from pzcatalog.releases.gates import Gates, failed_gates
 from pzcatalog.releases.history import History, Release
 from pzcatalog.releases.metrics import write_metrics
 from pzcatalog.settings import Settings
@@ -49,6 +47,7 @@ def roll_back(settings: Settings) -> str:
         raise InputError(f"{root} has no release to roll back. Check the output setting.")
     with storage_errors(root), locked(root):
         history = History.read(root)
+        history.check_link()
         leaving = [entry for entry in history.releases if entry.name == history.current]
         earlier = [entry for entry in history.releases if entry.state == "released" and entry not in leaving]
         if not earlier:
@@ -60,36 +59,6 @@ def roll_back(settings: Settings) -> str:
         history.switch_to(earlier[-1].name)
         _record(settings, root, "rolled_back", started)
     return f"Rolled back: {root / CURRENT} is now {earlier[-1].name}."
-
-
-def failed_gates(settings: Settings, folder: Path, previous: Path | None) -> list[str]:
-    """Return each quality gate that a catalog fails."""
-    manifest = read_manifest(folder)
-    rows, recoverable = manifest.rows["photometry"], manifest.statistics["recoverable_share"]
-    rejected, shift = rows.rejected / (rows.used + rows.rejected), nz_shift(folder, previous) if previous else 0.0
-    before = read_manifest(previous).rows["photometry"].used if previous else 0
-    failures = []
-    if rejected > settings.max_rejected:
-        failures.append(f"{rejected:.2%} of rows are rejected, over max_rejected = {settings.max_rejected:g}")
-    if recoverable < settings.min_recoverable:
-        failures.append(f"{recoverable:.2%} are recoverable, under min_recoverable = {settings.min_recoverable:g}")
-    if rows.used < before * (1 - settings.max_shrinkage):
-        failures.append(
-            f"galaxies have fallen from {before:,} to {rows.used:,}, over max_shrinkage = {settings.max_shrinkage:g}"
-        )
-    if shift > settings.max_nz_shift:
-        failures.append(f"N(z) has shifted by {shift:.4f}, over max_nz_shift = {settings.max_nz_shift:g}")
-    return failures
-
-
-def nz_shift(first: Path, second: Path) -> float:
-    """Return the largest gap between two catalogs' cumulative summed p(z), whatever their grids."""
-    curves = []
-    for table in (read_ecsv(folder / NZ) for folder in (first, second)):
-        mass = np.asarray(table["summed_pofz"] * (table["z_high"] - table["z_low"]))
-        curves.append((np.append(table["z_low"][0], table["z_high"]), np.append(0, mass.cumsum())))
-    redshifts = np.concatenate([edges for edges, _ in curves])
-    return float(np.abs(np.interp(redshifts, *curves[0]) - np.interp(redshifts, *curves[1])).max())
 
 
 def _root(settings: Settings) -> Path:
@@ -115,7 +84,9 @@ def _release(
     history: History, settings: Settings, progress: Progress, build: Callable[[Settings], Manifest], force: bool
 ) -> tuple[str, str]:
     current = _current_manifest(history.root)
-    fingerprint = build_fingerprint(settings, fingerprint_inputs(settings, current.inputs if current else {}))
+    history.check_link()
+    files = fingerprint_inputs(settings, current.inputs if current else {})
+    fingerprint, inputs = build_fingerprint(settings, files), [Path(e.path) for each in files.values() for e in each]
     entry = next((entry for entry in history.releases if entry.fingerprint == fingerprint), None)
     if not force and entry and entry.state == "rolled back":
         return ("unchanged", f"Nothing has changed since {entry.name} was rolled back. --force releases it again.")
@@ -128,10 +99,11 @@ def _release(
     folder = history.path_of(entry.name)
     entry.fingerprint = build(settings.model_copy(update={"output": folder, "overwrite": True})).fingerprint
     _require_sound(folder, progress)
-    if failures := failed_gates(settings, folder, history.root / CURRENT if current else None):
+    gates = Gates(*(getattr(settings, name) for name in Gates._fields))
+    if failures := failed_gates(gates, folder, history.root / CURRENT if current else None):
         if not force:
             entry.state = "released" if entry.state == "released" else "failed a gate"
-            history.prune(settings.keep, entry)
+            history.prune(settings.keep, entry, inputs)
             raise GateError(
                 f"{folder} failed its gates, and {CURRENT} is unchanged: {'; '.join(failures)}. Look at its "
                 "report.html, then correct the input or the gate, or release it with --force."
@@ -140,7 +112,7 @@ def _release(
     history.switch_to(entry.name)
     entry.state = "released"
     history.releases.sort(key=lambda other: other is entry)
-    history.prune(settings.keep, entry)
+    history.prune(settings.keep, entry, inputs)
     return "released", f"Released {entry.name} as {history.root / CURRENT}."
 
 

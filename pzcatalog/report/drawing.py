@@ -13,10 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from pzcatalog.errors import InputError
+from pzcatalog.storage.files import atomic_path
+from pzcatalog.storage.ownership import SIGNATURE, require_replaceable
 
 # Okabe and Ito's colours, which stay distinct with any colour vision.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
 GREY = "#c9ced6"
+_SIGNED_IN = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}  # the field of metadata
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -64,9 +67,18 @@ def as_data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure in the format that its suffix names."""
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+def check_figure_path(path: Path) -> None:
+    """Refuse a path that a figure cannot, or may not, be written to."""
+    if path.suffix.lower() not in _SIGNED_IN:
         raise InputError(f"{path} must end in .png, .pdf or .svg.")
-    with mpl.rc_context(_STYLE):
-        figure.savefig(path, dpi=130)
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Give --plot another path.")
+    require_replaceable(path, "--plot")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that its suffix names, signed so that a later run may replace it."""
+    check_figure_path(path)
+    suffix = path.suffix.lower()
+    with mpl.rc_context(_STYLE), atomic_path(path, durable=False) as temporary:
+        figure.savefig(temporary, format=suffix[1:], dpi=130, metadata={_SIGNED_IN[suffix]: SIGNATURE})

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from pzcatalog.catalog.folder import REPORT
+from pzcatalog.catalog.folder import MARKS, REPORT, VALIDATION
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
 from pzcatalog.errors import BuildError
@@ -15,12 +15,12 @@ from pzcatalog.report import catalog_figures as figures
 from pzcatalog.report.drawing import as_data_url
 from pzcatalog.report.facts import Facts, percent
 from pzcatalog.storage.files import checksum, write_text
-
-VALIDATION = "validation.json"
+from pzcatalog.storage.ownership import require_replaceable
 
 
 def write_report(folder: Path, manifest: Manifest, path: Path | None = None) -> Path:
     """Write the report of the catalog in a folder, and return its path."""
+    require_replaceable(path := path or folder / REPORT, "--output", *MARKS[REPORT])
     if checksum(folder / SUMMARY) != manifest.files[SUMMARY].xxh3_128:
         raise BuildError(f"{folder / SUMMARY} is missing or damaged. Run the same build again to remake it.")
     facts, validation = Facts(manifest, load_model(folder), read_summaries(folder)), _validation(folder, manifest)
@@ -39,7 +39,7 @@ def write_report(folder: Path, manifest: Manifest, path: Path | None = None) -> 
     page = environment.get_template("page.html.jinja").render(
         facts=facts, manifest=manifest, images=images, validation=validation
     )
-    write_text(path := path or folder / REPORT, page)
+    write_text(path, page)
     return path
 
 
@@ -49,7 +49,7 @@ def _validation(folder: Path, manifest: Manifest) -> dict[str, Any] | None:
         results = json.loads((folder / VALIDATION).read_bytes())
     except (FileNotFoundError, ValueError):
         return None
-    return results if results.get("catalog") == manifest.fingerprint else None
+    return results if isinstance(results, dict) and results.get("catalog") == manifest.fingerprint else None
 
 
 def _plain(value: Any) -> str:

@@ -24,11 +24,13 @@ from pzcatalog.redshift.weights import training_weights
 from pzcatalog.report import study_figures as figures
 from pzcatalog.report.drawing import save
 from pzcatalog.settings import Settings
-from pzcatalog.studies.samples import Photometry, load_photometry, results_folder, write_json
+from pzcatalog.studies.results import results_folder, write_json
+from pzcatalog.studies.samples import Photometry, load_photometry
 from pzcatalog.tables.truth import true_redshifts
 
 _PROFILES = ("bias", "scatter", "sigma68")
 _PROFILE_BINS = 20
+_FILES = ("photoz.json", "photoz.parquet", "nz.ecsv", "nz.png", "errors.ecsv", "errors.png")
 _log = logging.getLogger(__name__)
 
 
@@ -57,7 +59,16 @@ def study_photoz(
     """Study the tables' own photo-z column or, without one, the paper's network. Return the headline numbers."""
     if min(smoothing) <= 0:
         raise InputError("--smoothing takes window widths above 0, in bins.")
-    folder, given = results_folder(settings.output), read_training(settings, ("photoz",))
+    with results_folder(
+        settings.output, "photoz", _FILES, [*settings.training, *settings.photometry, truth_path]
+    ) as folder:
+        return _study(settings, truth_path, smoothing, folder, progress)
+
+
+def _study(
+    settings: Settings, truth_path: str | None, smoothing: list[float], folder: Path | None, progress: Progress
+) -> dict[str, Any]:
+    given = read_training(settings, ("photoz",), needs_every_band=True)
     photometry = load_photometry(settings, given, ("photoz",))
     truth = true_redshifts(truth_path, photometry.columns["id"]) if truth_path else None
     training, validation, photoz, source = _photozs(given, photometry, progress)
@@ -89,8 +100,6 @@ def study_photoz(
         },
         "cubic_fits": {name: profiles["weighted"].cubic_fit(name) for name in _PROFILES},
     }
-    for stale in ("nne.png", "local.png") if folder else ():
-        Path(str(folder), stale).unlink(missing_ok=True)
     if truth is not None:
         scored = np.isfinite(truth + photoz)
         true_nz, missed = weighted_nz(truth[scored], None, edges), (photoz - truth)[scored]

@@ -1,6 +1,7 @@
 """Answer a query from the shell, a block of galaxies at a time."""
 
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pzcatalog.catalog.reading import Catalog, Galaxies
+from pzcatalog.cluster.progress import printable
 from pzcatalog.errors import InputError
 from pzcatalog.redshift.distributions import as_density
 
 _MOST_CURVES = 8
+_FORMULA = re.compile(r"\s*[=+@-]")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 _log = logging.getLogger(__name__)
 
 
@@ -37,15 +41,17 @@ class Query:
 
     def answer(self, out: TextIO, additions: Additions | None, plot: Path | None) -> None:
         """Write each galaxy as CSV or, with no `additions`, the stacked N(z)."""
-        if plot and not plot.parent.is_dir():
-            raise InputError(f"The folder {plot.parent} does not exist. Give --plot another path.")
+        if plot:
+            from pzcatalog.report.drawing import check_figure_path
+
+            check_figure_path(plot)
         grid, count = self.catalog.grid, 0
         curves: dict[str, np.ndarray] = {}
         stacked, unseen = np.zeros(len(grid)), dict.fromkeys(self.selection["ids"] or ())
         rng = np.random.default_rng(additions and additions.seed)
         for galaxies in self._blocks():
             if additions and (not plot or self.limit or any(self.selection.values())):
-                _with_additions(galaxies, additions, rng).to_csv(
+                _inert(_with_additions(galaxies, additions, rng)).to_csv(
                     out, header=not count, index=False, lineterminator="\n"
                 )
             count, stacked = count + len(galaxies), stacked + galaxies.pofz.sum(axis=0, dtype=float)
@@ -103,3 +109,16 @@ def _with_additions(galaxies: Galaxies, additions: Additions, rng: np.random.Gen
     if additions.pofz:
         added |= {f"p{i:03d}": column for i, column in enumerate(galaxies.pofz.T.astype(float))}
     return pd.concat([galaxies.table, pd.DataFrame(added).round(5)], axis=1)
+
+
+def _inert(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep users' text, in cells and in the header, from acting on a terminal or in a spreadsheet."""
+    for place, kind in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            table.isetitem(place, table.iloc[:, place].map(_inert_text, na_action="ignore"))
+    return table.rename(columns=_inert_text)
+
+
+def _inert_text(text: str) -> str:
+    text = printable(text).replace("\n", "\\n")
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text

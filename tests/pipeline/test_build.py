@@ -57,7 +57,9 @@ def test_the_folder_follows_the_contract(built):
     assert (built / "manifest.json").stat().st_mtime_ns == max(
         path.stat().st_mtime_ns for path in built.rglob("[!.]*") if path.is_file()
     )
-    assert [path.name for path in built.rglob(".*") if path.name != ".pzcatalog-lock"] == []
+    assert [
+        path.name for path in built.rglob(".*") if path.name not in (".pzcatalog-lock", ".pzcatalog-files.json")
+    ] == []
 
 
 def test_edges_and_wrapped_angles_land_in_the_right_file(build, tmp_path):

@@ -99,7 +99,9 @@ def test_a_damaged_file_is_found_and_remade(name, copy, built, build):
     build(copy)
     assert differing_files(copy, built) == []
     remade = [name for name, inode in inodes(copy).items() if inode != before[name]]
-    assert remade == {"pofz/pofz.ra12h0.dat": ["pofz.ra12h0.dat"], "summary.npz": remade}.get(name, [])
+    # Without the summaries, which only estimating can give, every slice is made again.
+    expected = {"pofz/pofz.ra12h0.dat": ["pofz.ra12h0.dat"], "summary.npz": sorted(before)}.get(name, [])
+    assert sorted(remade) == expected
 
 
 def test_with_a_model_a_changed_input_rebuilds_only_the_slices_it_touches(built, build, tables, tmp_path):
@@ -159,7 +161,7 @@ def test_a_corrupted_work_file_is_made_again(stage, pattern, damage, built, buil
     assert differing_files(tmp_path / "out", built) == []
 
 
-@pytest.mark.parametrize("renames", [0, 1, 6, 13])
+@pytest.mark.parametrize("renames", [0, 1, 300, 700])
 def test_a_kill_while_swapping_catalogs_leaves_one_whole_catalog(renames, copy, built, build, monkeypatch):
     original, allowed = Path.rename, iter(range(renames))
 

@@ -1,0 +1,104 @@
+"""The folder for a study's files."""
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pzcatalog.catalog.manifest import MANIFEST, WORK
+from pzcatalog.errors import InputError
+from pzcatalog.storage import ownership
+from pzcatalog.storage.files import checksum, write_text
+from pzcatalog.storage.locks import locked
+from pzcatalog.storage.versions import FORMAT_VERSION
+from pzcatalog.tables.paths import find_files, is_url
+
+_STAGING = ".pzcatalog-staged"
+JSON_MARK = b'{\n "format_version": '
+# Format 1 kept no ledger. By command: a file that shows the study was run here, and then its other files.
+_FORMAT_1_FILES = {
+    "nz": "means.ecsv nz.ecsv covariance.ecsv nz.png correlation.png",
+    "validate": "validation.json validation.png",
+    "photoz": "photoz.json photoz.parquet nz.ecsv errors.ecsv nz.png errors.png nne.png local.png",
+    "reproduce": "reproduction.json samples.png photoz.png bias_and_scatter.png nne.png nz.png correlation.png "
+    "local_pofz.png",
+}
+_FORMAT_1_MARKS = {
+    ".json": [JSON_MARK + b"1,"],
+    ".ecsv": [b"# %ECSV", b"{format_version: 1}"],
+    ".parquet": [b"PAR1", b"error_weighted"],
+    ".png": [b"Matplotlib", b"pHYs\x00\x00\x13\xfe"],  # 130 dots an inch
+}
+
+
+@contextmanager
+def results_folder(
+    output: Path | None, command: str, names: Sequence[str], inputs: Iterable[str | None] = ()
+) -> Iterator[Path | None]:
+    """Yield an empty folder to write into, or None if there is no output.
+
+    On success its files move to `output`, in place of those from this command's last run. Hidden names are scratch,
+    and stay behind. `names` are globs of what may be written, so that a clash is refused before the work.
+    `inputs` are the PATHs that are read.
+    """
+    if output is None:
+        yield None
+        return
+    if output.is_file() or (output / MANIFEST).exists() or (output / WORK).exists():
+        raise InputError(f"{output} is a file or a catalog. Give --output a folder of its own.")
+    read = [file for path in inputs if path and not is_url(path) for file in find_files(path)]
+    output, staging = output.absolute(), output.absolute() / _STAGING
+    with locked(output):
+        clashing = [path.relative_to(output).as_posix() for name in names for path in output.glob(name)]
+        _check(output, command, clashing, read)
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir()
+        try:
+            yield staging
+            _move_in(output, command, read)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_json(path: Path, values: dict[str, Any]) -> None:
+    """Write a study's numbers. NaN becomes null."""
+    plain = json.loads(json.dumps(values, default=lambda value: value.tolist()), parse_constant=lambda _: None)
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=1) + "\n")
+
+
+def _check(output: Path, command: str, names: list[str], read: list[str]) -> tuple[ownership.Ledger, set[str]]:
+    """Refuse whatever is in the way of these files. Return the ledger, and what is left of the command's last run."""
+    ledger = ownership.read_ledger(output) or _ledger_of_format_1(output)
+    unchanged = {writer: ownership.unchanged_files(output, written) for writer, written in ledger.items()}
+    ownership.require_no_input(output, [*names, *unchanged.get(command, ())], read)
+    ownership.require_room(output, names, set().union(*unchanged.values()))
+    return ledger, unchanged.get(command, set())
+
+
+def _move_in(output: Path, command: str, read: list[str]) -> None:
+    staging = output / _STAGING
+    arriving = [name for path in staging.glob("[!.]*") for name in ownership.files_under(staging, path.name)]
+    ledger, earlier = _check(output, command, arriving, read)
+    written = {name: [str(checksum(staging / name))] for name in arriving}
+    # Both versions count as ours until the move is over, so that a kill leaves nothing unaccounted for.
+    before = {name: ledger[command][name] for name in earlier}
+    both = before | {name: digests + before.get(name, []) for name, digests in written.items()}
+    ownership.write_ledger(output, ledger | {command: both})
+    ownership.remove_files(output, earlier - written.keys())
+    for name in arriving:
+        (output / name).parent.mkdir(parents=True, exist_ok=True)
+        (staging / name).replace(output / name)
+    ownership.write_ledger(output, ledger | {command: written})
+
+
+def _ledger_of_format_1(output: Path) -> ownership.Ledger:
+    ledger = {}
+    for command, names in _FORMAT_1_FILES.items():
+        marked = [
+            name for name in names.split() if ownership.has_mark(output / name, *_FORMAT_1_MARKS[Path(name).suffix])
+        ]
+        if names.split()[0] in marked:
+            ledger[command] = {name: [str(checksum(output / name))] for name in marked}
+    return ledger
