@@ -5,7 +5,7 @@ from itertools import product, starmap
 import numpy as np
 
 from pzcatalog.errors import InputError
-from pzcatalog.estimators.guided.votes import Guide, Placement, Tuning, ballots, count_votes, place
+from pzcatalog.estimators.guided.votes import Guide, Placement, Tuning, count_votes, kernel_parameters, place
 from pzcatalog.neighbors.index import TiledIndex
 from pzcatalog.networks.network import Network
 from pzcatalog.networks.regression import Recipe, train_networks
@@ -19,9 +19,9 @@ FEWEST_GALAXIES = 100
 _FOLDS = 6
 _MOST_ROWS = 100_000  # that train the networks and vote; more, crowded where few galaxies lie, only slow the search
 _TUNING_ROWS = 12_000
-_MOST_LEAN = 0.35  # more would trade the PIT for the mean
-_TAIL_WIDENING, _COMPANY = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
-_NEIGHBORS, _BANDWIDTHS, _STRETCHES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
+_MAX_TAIL_SKEW = 0.35  # more would trade the PIT for the mean
+_TAIL_WIDENING, _MIN_PEAK_MEMBERS = 0.2, 3  # for each unit of u; and how many votes nearby make a peak
+_NEIGHBORS, _BANDWIDTHS, _WIDTH_SCALES = (30, 60, 100), (0.5, 0.8, 1.1, 1.5), np.linspace(0.7, 1.3, 13)
 
 
 def fit_guide(
@@ -43,12 +43,19 @@ def fit_guide(
     # The whole ensemble fits a training galaxy better than a new one, and the one network that left it out
     # fits it worse. Residuals are measured from between the two: nearer the second if the set is small.
     out_of_fold_share = np.float32(np.clip(0.55 * (10_000 / galaxies) ** 0.3, 0.5, 1))
-    fair = ensemble + out_of_fold_share * (out_of_fold - ensemble)
-    spread = _fit_spread(np.column_stack([features, fair]), np.abs(target - out_of_fold), rows, seed)
-    placed = place(center, spread, features, fair)
+    blended_prediction = ensemble + out_of_fold_share * (out_of_fold - ensemble)
+    spread = _fit_spread(np.column_stack([features, blended_prediction]), np.abs(target - out_of_fold), rows, seed)
+    placed = place(center, spread, features, blended_prediction)
     residual = ((redshift - placed.redshift) / placed.error).astype(np.float32)
     width = _vote_widths(placed, residual, redshift, fold, rows)
-    return Guide(center, spread, fair, residual, width, _tune(placed, residual, width, redshift, weight, fold, seed))
+    return Guide(
+        center,
+        spread,
+        blended_prediction,
+        residual,
+        width,
+        _tune(placed, residual, width, redshift, weight, fold, seed),
+    )
 
 
 def _rows_to_learn(weight: np.ndarray, seed: int) -> np.ndarray:
@@ -93,7 +100,7 @@ def _vote_widths(
     """Spread the lonely votes of the tails, but not those that others near them make into a second peak."""
     widening, far = _TAIL_WIDENING * np.abs(residual), voters[np.abs(residual[voters]) > 4]
     gaps = np.abs(redshift[_nearest_in_other_folds(placed.points, far, fold, voters)] - redshift[far, None])
-    widening[far] = np.minimum(widening[far], np.sort(gaps, axis=1)[:, _COMPANY] / placed.error[far])
+    widening[far] = np.minimum(widening[far], np.sort(gaps, axis=1)[:, _MIN_PEAK_MEMBERS] / placed.error[far])
     return np.where(np.isin(np.arange(len(fold)), voters), 1 + widening, 0)
 
 
@@ -106,7 +113,7 @@ def _tune(
     fold: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    """Choose the neighbours and bandwidth by CDE loss, the stretch by the PIT, and the lean by the mean."""
+    """Choose the neighbours and bandwidth by CDE loss, the width by the PIT, and the skew by the mean."""
     rows, row_weight = weighted_draw(weight, _TUNING_ROWS, seed)
     nearest = _nearest_in_other_folds(placed.points, rows, fold, np.flatnonzero(width))
     top = float(np.quantile(redshift, 0.999)) + 0.1
@@ -115,7 +122,7 @@ def _tune(
     def pofz(tuning: Tuning) -> np.ndarray:
         out, chosen = empty_estimates(len(rows), grid), np.ascontiguousarray(nearest[:, : int(tuning.neighbors)])
         count_votes(
-            ballots(redshift, residual, width, tuning), chosen, placed.redshift[rows], placed.error[rows],
+            kernel_parameters(redshift, residual, width, tuning), chosen, placed.redshift[rows], placed.error[rows],
             np.arange(len(rows)), np.ones(grid.size), float(grid.first), grid.dz, out,
         )  # fmt: skip
         return out.pofz
@@ -127,11 +134,12 @@ def _tune(
         return (uniformity_gaps(pit_values(pofz(tuning), grid, truth), row_weight) ** 2).mean()
 
     def bias(tuning: Tuning) -> float:
-        a, b, c, _ = ballots(redshift, residual, width, tuning)[nearest[:, : int(tuning.neighbors)]].mean(axis=1).T
-        return (a + b * placed.redshift[rows] + c * placed.error[rows] - truth) @ row_weight
+        kernels = kernel_parameters(redshift, residual, width, tuning)[nearest[:, : int(tuning.neighbors)]]
+        offset, per_redshift, per_error, _ = kernels.mean(axis=1).T
+        return (offset + per_redshift * placed.redshift[rows] + per_error * placed.error[rows] - truth) @ row_weight
 
     depths = sorted({min(k, nearest.shape[1]) for k in _NEIGHBORS})
     best = min(starmap(Tuning, product(depths, _BANDWIDTHS)), key=loss)
-    best = min((best._replace(stretch=stretch) for stretch in _STRETCHES), key=miscalibration)
-    slope = bias(best._replace(lean=1)) - bias(best)
-    return np.array(best._replace(lean=np.clip(-bias(best) / (slope or np.inf), -_MOST_LEAN, _MOST_LEAN)))
+    best = min((best._replace(width_scale=width_scale) for width_scale in _WIDTH_SCALES), key=miscalibration)
+    slope = bias(best._replace(tail_skew=1)) - bias(best)
+    return np.array(best._replace(tail_skew=np.clip(-bias(best) / (slope or np.inf), -_MAX_TAIL_SKEW, _MAX_TAIL_SKEW)))

@@ -21,8 +21,8 @@ from pzcatalog.redshift.pofz import Estimates, empty_estimates, expect_row, stor
 from pzcatalog.redshift.space import Space
 
 _MAGNITUDE_WEIGHT, _REDSHIFT_WEIGHT = 0.5, 3.0  # of these axes, against colours of unit spread
-_OTHER_PEAK = 7.0  # the u at which a vote is half shifted
-_TAIL = 1.5  # the u beyond which votes may lean; nearer ones set the PIT
+_OTHER_PEAK_RESIDUAL = 7.0  # the u at which a vote is half follows_network
+_TAIL_RESIDUAL = 1.5  # the u beyond which votes may be skewed; nearer ones set the PIT
 _LOG_RANGE = (-0.5, 4.0)  # of log(1 + f), should a network extrapolate wildly
 
 
@@ -31,8 +31,8 @@ class Tuning(NamedTuple):
 
     neighbors: float
     bandwidth: float  # in units of s
-    stretch: float = 1.0  # of u, which calibrates the width
-    lean: float = 0.0  # stretches one tail more than the other, which calibrates the mean
+    width_scale: float = 1.0  # of u, which calibrates the width
+    tail_skew: float = 0.0  # stretches one tail more than the other, which calibrates the mean
 
 
 class Guide(NamedTuple):
@@ -65,11 +65,16 @@ def place(center: Network, spread: Network, features: np.ndarray, log_redshift: 
     return Placement(points, np.expm1(log_redshift), np.exp(log_redshift + log_error))
 
 
-def ballots(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, tuning: Tuning) -> np.ndarray:
+def kernel_parameters(redshift: np.ndarray, residual: np.ndarray, width: np.ndarray, tuning: Tuning) -> np.ndarray:
     """Return each training galaxy's (a, b, c, d): it votes at a + b f + c s, with half-width d s."""
-    shifted = 1 / (1 + (residual / _OTHER_PEAK) ** 4)
-    calibrated = tuning.stretch * residual + tuning.lean * np.maximum(np.abs(residual) - _TAIL, 0)
-    columns = [(1 - shifted) * redshift, shifted, shifted * calibrated, tuning.bandwidth * width]
+    follows_network = 1 / (1 + (residual / _OTHER_PEAK_RESIDUAL) ** 4)
+    calibrated = tuning.width_scale * residual + tuning.tail_skew * np.maximum(np.abs(residual) - _TAIL_RESIDUAL, 0)
+    columns = [
+        (1 - follows_network) * redshift,
+        follows_network,
+        follows_network * calibrated,
+        tuning.bandwidth * width,
+    ]
     return np.column_stack(columns).astype(np.float32)
 
 
@@ -83,7 +88,7 @@ class VoteEstimator:
         self._factor = np.ones(grid.size) if factor is None else factor
         tuning = Tuning(*guide.tuning)
         voters, self.k = np.flatnonzero(guide.width), int(tuning.neighbors)
-        self._ballots = ballots(redshift, guide.residual, guide.width, tuning)[voters]
+        self._kernels = kernel_parameters(redshift, guide.residual, guide.width, tuning)[voters]
         points = self.place(space.magnitudes[voters], guide.log_redshift[voters]).points
         self.index = new_index(points, space.metric.search, space.metric.seed, self.k)
 
@@ -110,7 +115,7 @@ class VoteEstimator:
         placed = self.place(magnitudes)
         for rows, nearest in self.index.blocks(placed.points, self.k):
             count_votes(
-                self._ballots, nearest, placed.redshift[rows], placed.error[rows], members[rows],
+                self._kernels, nearest, placed.redshift[rows], placed.error[rows], members[rows],
                 factor, self.grid.first, self.grid.dz, out,
             )  # fmt: skip
 
