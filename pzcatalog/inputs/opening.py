@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ from pzcatalog.errors import InputError, import_extra
 from pzcatalog.estimators.method import Method
 from pzcatalog.estimators.protocol import estimator_named
 from pzcatalog.estimators.training import Training
+from pzcatalog.inputs.bands import usable_bands
 from pzcatalog.inputs.reuse import inherited_method, inherited_options
 from pzcatalog.model.fitting import check_size
 from pzcatalog.model.model import Model
@@ -18,7 +20,9 @@ from pzcatalog.model.store import load_model
 from pzcatalog.settings import Settings
 from pzcatalog.tables.columns import find_column
 from pzcatalog.tables.counts import RowCounts
-from pzcatalog.tables.loading import load
+from pzcatalog.tables.formats.base import TableFile
+from pzcatalog.tables.loading import Loaded, load
+from pzcatalog.tables.memory import is_matrix, memory_source
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.rows import REJECTED_SCHEMA
 from pzcatalog.tables.source import (
@@ -27,8 +31,10 @@ from pzcatalog.tables.source import (
     Source,
     log_mapping,
     open_source,
+    open_tables,
     require_role,
     require_same_bands,
+    source_of,
     with_carried,
 )
 from pzcatalog.tables.systems import warn_of_mismatch
@@ -48,6 +54,7 @@ class TrainingInput:
     source: Source | None = None
     model: Model | None = None  # from --model
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # by role, and by name for those asked for
+    photometry_tables: dict[object, dict[TableFile, str]] = field(default_factory=dict)  # opened to choose the bands
 
 
 def read_training(
@@ -73,28 +80,53 @@ def read_training(
     options = TableOptions.of(settings, "training")._replace(needs_every_band=needs_every_band)
     source = open_source(options, TRAINING_ROLES + roles, model.training.bands if model else ())
     require_role(source, "redshift")
+    opened: dict[object, dict[TableFile, str]] = {}
+    if not (model or settings.bands):
+        other, photometry = TableOptions.of(settings, "photometry"), None
+        if other.paths:
+            tables = opened[other.paths, other.extension] = open_tables(other)
+            photometry = source_of(other, tables, (), quietly=True)
+        source = source.with_bands(usable_bands(source, photometry, settings.limits))
     log_mapping(source)
     present = [name for name in columns if all(find_column(file.table, name) for file in source.files)]
     loaded = load(with_carried(source, present))
     _warn_of_lost_positions(source, loaded.roles)
-    training = prepare_training(loaded, source.schema.bands, settings.limits)
+    training = _prepared(loaded, source, settings.limits)
     if model and not training.is_same_as(model.training):
         raise InputError(f"{settings.model} was fitted to another training set. Leave out --training, or --model.")
     method = inherited_method(settings, model) if model else Method.of(settings, training.bands)
     check_size(len(training.redshift), method, ", ".join(settings.training))
-    return TrainingInput(training, method, loaded.counts, loaded.rejected, source, model, loaded.roles | loaded.carried)
+    read = loaded.roles | loaded.carried
+    return TrainingInput(training, method, loaded.counts, loaded.rejected, source, model, read, opened)
+
+
+def training_in_memory(settings: Settings, table: Any, redshift: Any, photometry: Any) -> tuple[Training, Loaded]:
+    """Read a training set that a caller holds, in the bands that it shares with any photometry."""
+    needs_every_band = estimator_named(settings.estimator).needs_every_band
+    options = TableOptions.of(settings, "training")._replace(needs_every_band=needs_every_band)
+    source = memory_source(options, table, TRAINING_ROLES, redshift=redshift)
+    require_role(source, "redshift")
+    if not settings.bands:
+        other = None
+        if photometry is not None and not is_matrix(photometry):  # a matrix has the bands that are chosen, in order
+            expected = () if source.files[0].mapping.bands_are_named else source.schema.bands
+            other = memory_source(TableOptions.of(settings, "photometry"), photometry, (), expected, quietly=True)
+        source = source.with_bands(usable_bands(source, other, settings.limits))
+    loaded = load(source)
+    return _prepared(loaded, source, settings.limits), loaded
 
 
 def open_photometry(settings: Settings, training: TrainingInput, roles: tuple[str, ...] = ()) -> Source:
     """Map the photometry, and check that it goes with the training set."""
     settings.require("photometry")
     bands = training.training.bands
-    photometry = open_source(
-        photometry_options(settings, training), PHOTOMETRY_ROLES + roles, bands if training.model else ()
-    )
-    if training.source:
+    options = photometry_options(settings, training)
+    tables = training.photometry_tables.get((options.paths, options.extension)) or open_tables(options)
+    photometry = source_of(options, tables, PHOTOMETRY_ROLES + roles, bands if training.model else ())
+    if training.source and not set(bands) <= set(photometry.schema.bands):
         require_same_bands(training.source.files[0], photometry.files[0])
-    photometry = replace(photometry, schema=replace(photometry.schema, bands=bands))  # in the training set's order
+        photometry = source_of(options, tables, PHOTOMETRY_ROLES + roles, bands, quietly=True)
+    photometry = photometry.with_bands(bands)  # in the training set's order
     log_mapping(photometry)
     name = training.source.files[0].table.path if training.source else str(settings.model)
     warn_of_mismatch(training.training.magnitudes, name, photometry.files[0], bands)
@@ -109,6 +141,13 @@ def photometry_options(settings: Settings, training: TrainingInput) -> TableOpti
     return inherited_options(
         options, training.model.reading, "deredden" in settings.model_fields_set, str(settings.model)
     )
+
+
+def _prepared(loaded: Loaded, source: Source, limits: dict[str, float]) -> Training:
+    """A limit may be given for a band that the table has, but that was left out."""
+    left_out = {band.lower() for band in source.files[0].mapping.bands if band not in source.schema.bands}
+    wanted = {band: limit for band, limit in limits.items() if band.lower() not in left_out}
+    return prepare_training(loaded, source.schema.bands, wanted)
 
 
 def _warn_of_lost_positions(source: Source, roles: dict[str, np.ndarray]) -> None:

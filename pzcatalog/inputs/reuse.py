@@ -47,7 +47,7 @@ def reading_of(options: TableOptions, source: Source | None) -> dict[str, Any]:
     """Return what a model remembers of how its photometry was read."""
     return {
         **{name: getattr(options, name) for name in ("deredden", "features", "columns", *_CONVENTIONS)},
-        "band_columns": list(source.files[0].mapping.bands.values()) if source else [],
+        "band_columns": [source.files[0].mapping.bands[band] for band in source.schema.bands] if source else [],
     }
 
 

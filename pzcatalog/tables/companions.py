@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from pzcatalog.tables.conventions import plain
+from pzcatalog.tables.conventions import plain, unprefixed
 
 _ERROR_WORDS = ("err", "error", "errs", "errors", "sigma", "sig", "unc", "e")
 _INVERSE_VARIANCE_WORDS = ("ivar", "invvar")
@@ -21,7 +21,8 @@ class Companions:
     def __init__(self, names: Sequence[str]) -> None:
         self._named: dict[str, list[str]] = defaultdict(list)
         for name in names:
-            self._named[_squeezed(plain(name))].append(name)
+            for spelling in {plain(name), unprefixed(name)}:
+                self._named[_squeezed(spelling)].append(name)
 
     def errors(self, bands: dict[str, str]) -> tuple[dict[str, str], bool]:
         """Return the error column of each band that has one, and whether they are inverse variances.
@@ -53,6 +54,9 @@ class Companions:
         """Yield the names that the errors may be named after, likeliest first."""
         own = {band: plain(column) for band, column in bands.items()}
         yield own
+        if any(unprefixed(column) != plain(column) for column in bands.values()):
+            own = {band: unprefixed(column) for band, column in bands.items()}
+            yield own
         if any(_CORRECTED.search(name) for name in own.values()):  # a dust correction leaves the error as it was
             uncorrected = {band: _CORRECTED.sub("", name).strip("_") for band, name in own.items()}
             yield from ({band: start + name for band, name in uncorrected.items()} for start in ("modelmag_", "mag_"))

@@ -1,8 +1,9 @@
 """Read a whole table into memory: a training set, or a photometric sample for analysis."""
 
 import logging
+import shlex
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +11,15 @@ import pyarrow.compute as pc
 
 from pzcatalog.errors import InputError
 from pzcatalog.observations import Observations
+from pzcatalog.tables.codes import commonest_if_piled, placeholder_redshifts, shortest
 from pzcatalog.tables.counts import RowCounts
+from pzcatalog.tables.missing import LACKS_A_BAND
 from pzcatalog.tables.paths import stem
 from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Selection, read_rows
 from pzcatalog.tables.source import Schema, Source
 
 _PIECE_ROWS = 10**9
+_LARGE_SHARE = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -43,13 +47,18 @@ def load(source: Source, selection: Selection | None = None) -> Loaded:
     while True:
         try:
             loaded = _load(source, schema, selection or Selection())
-            break
         except NeedsTextError as error:
             schema = schema.with_text(error.args[0])
+            continue
+        if schema.name != "training" or not (placeholders := _new_placeholders(source, loaded)):
+            break
+        schema = replace(schema, placeholder_redshifts=(*schema.placeholder_redshifts, *placeholders))
     reasons = Counter(loaded.rejected["reason"].to_pylist())
     if not len(loaded.galaxies):
         raise nothing_left(source, loaded.read, reasons)
     warn_of_rejections(schema.name, reasons)
+    if schema.name == "training":
+        _warn_of_training(source, loaded, reasons[LACKS_A_BAND])
     return loaded
 
 
@@ -69,6 +78,40 @@ def warn_of_rejections(name: str, reasons: Counter[str]) -> None:
     if reasons:
         causes = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.most_common(4))
         _log.warning(f"Rejected {reasons.total():,} rows of the {name} table ({causes}).")
+
+
+def _new_placeholders(source: Source, loaded: Loaded) -> list[float]:
+    redshift = loaded.roles.get("redshift", np.empty(0))
+    placeholders = placeholder_redshifts(redshift) if source.files[0].mapping.codes.guess else []
+    for value in placeholders:
+        _log.warning(
+            f"{np.count_nonzero(redshift == value):,} training rows have a redshift of exactly {shortest(value):g}. "
+            f"It is taken for a placeholder, and they are rejected. Give {_cut_without(source, value)} to leave "
+            "them out yourself, or --training-unobserved none if it is their real redshift."
+        )
+    return placeholders
+
+
+def _warn_of_training(source: Source, loaded: Loaded, lacking_a_band: int) -> None:
+    redshift = loaded.roles["redshift"]
+    if source.files[0].mapping.codes.guess and (pile := commonest_if_piled(redshift)) is not None:
+        _log.warning(
+            f"Many training rows have a redshift of exactly {pile:g}, and they are used. If it is a placeholder, "
+            f"give {_cut_without(source, pile)}."
+        )
+    if (share := lacking_a_band / (lacking_a_band + len(redshift))) > _LARGE_SHARE:
+        _log.warning(
+            f"{share:.0%} of the training galaxies are set aside, because they lack a band. If they differ from the "
+            "rest, p(z) and N(z) are biased. Use them with --estimator guided, or leave the band out of --bands."
+        )
+
+
+def _cut_without(source: Source, redshift: float) -> str:
+    """Return the flag that leaves one redshift out, along with whatever is cut already."""
+    columns = {file.mapping.roles["redshift"] for file in source.files}
+    column = columns.pop() if len(columns) == 1 else "redshift"
+    test = f"{column if column.isidentifier() else f'`{column}`'} != {shortest(redshift)!r}"
+    return "--training-cut " + shlex.quote(f"({source.schema.cut.text}) and {test}" if source.schema.cut else test)
 
 
 def _load(source: Source, schema: Schema, selection: Selection) -> Loaded:

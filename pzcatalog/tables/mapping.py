@@ -74,6 +74,11 @@ class Mapping:
         return {name: band.column for name, band in self.photometry.items()}
 
     @property
+    def required_bands(self) -> dict[str, str]:
+        """The column of each band that is not optional."""
+        return {name: band.column for name, band in self.photometry.items() if not band.is_optional}
+
+    @property
     def columns(self) -> list[str]:
         """The columns of the roles and the bands."""
         return [*self.roles.values(), *self.id_parts, *self.bands.values()]

@@ -128,13 +128,15 @@ def marked(values: np.ndarray, band: Band, codes: Codes) -> tuple[np.ndarray, np
         is_undetected = (magnitudes[odd] > 0) & ~(is_flux_code(values[odd]) if band.unit else np.False_)
         magnitudes = magnitudes.copy()
         magnitudes[odd] = np.where(is_undetected, np.inf, np.nan)
-    for each in (Codes(unobserved=band.piles), band.usual_codes, codes):
+    for pile in band.piles:
+        rows = pile.matches(values)
+        magnitudes = np.where(rows & np.isfinite(magnitudes) if pile.test else rows, np.nan, magnitudes)
+    for each in (band.usual_codes, codes):
         for code, meaning in each.meanings():
             if band.unit and code.bounds_magnitudes:
                 rows = code.matches(plain_magnitudes) & np.isfinite(plain_magnitudes)
-            else:  # a bound such as >37 is not meant for 99, which has a meaning already
+            else:
                 rows = code.matches(values)
-                rows &= np.abs(values) < SENTINEL if code.test and 0 < code.number < SENTINEL else True
             magnitudes = np.where(rows, meaning, magnitudes)
             is_named |= rows if each is codes else False
     return magnitudes, is_named

@@ -35,6 +35,11 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def is_matrix(table: Any) -> bool:
+    """Return whether a table is a bare array of magnitudes, whose bands have no names."""
+    return isinstance(table, np.ndarray | list) and not getattr(getattr(table, "dtype", None), "names", None)
+
+
 def as_arrow(table: Any) -> pa.Table:
     """Convert a pandas, Arrow or astropy table, a record array, a dict of columns or a matrix of magnitudes."""
     try:
@@ -55,12 +60,16 @@ def as_arrow(table: Any) -> pa.Table:
 
 
 def memory_source(
-    options: TableOptions, table: Any, roles: Sequence[str], bands: Sequence[str] = (), redshift: Any = None
+    options: TableOptions,
+    table: Any,
+    roles: Sequence[str],
+    bands: Sequence[str] = (),
+    redshift: Any = None,
+    quietly: bool = False,
 ) -> Source:
     """Map a table in memory as `open_source` maps files. `redshift` replaces any column of that role."""
-    is_matrix = isinstance(table, np.ndarray | list) and not getattr(getattr(table, "dtype", None), "names", None)
-    columns, chosen = as_arrow(table), {"mag": "mag"} if is_matrix else {}
-    if is_matrix and (wanted := options.bands or bands) and columns.num_columns != len(wanted):
+    columns, chosen = as_arrow(table), {"mag": "mag"} if is_matrix(table) else {}
+    if is_matrix(table) and (wanted := options.bands or bands) and columns.num_columns != len(wanted):
         raise InputError(
             f"The {options.name} has shape {np.shape(table)}, but there are {len(wanted)} bands: {', '.join(wanted)}."
         )
@@ -70,7 +79,7 @@ def memory_source(
         columns = columns.append_column("given redshift", to_arrow(np.asanyarray(redshift)))
         chosen["redshift"] = "given redshift"
     held = MemoryTable(options.name, columns)
-    return source_of(options._replace(columns=options.columns | chosen), {held: held.path}, roles, bands)
+    return source_of(options._replace(columns=options.columns | chosen), {held: held.path}, roles, bands, quietly)
 
 
 def read_in_memory(options: TableOptions, table: Any, bands: tuple[str, ...]) -> tuple[Observations, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.errors import RedoError
+from pzcatalog.errors import InputError, RedoError
 from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
@@ -129,10 +129,17 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
         column = batch[name]
         if role == "id":
             try:
+                if file.mapping.id_parts:
+                    column = values.as_brick_ids([batch[part] for part in (*file.mapping.id_parts, name)])
                 roles[role] = values.as_ids(column, schema.id_type)
             except values.RoundedIdError as error:
                 raise rounded_id_error(file, schema.name, error) from None
             except values.DoesNotFitError:
+                if schema.id_type == pa.string():
+                    raise InputError(
+                        f"{file.table.path}: {name} and {' and '.join(file.mapping.id_parts)} are not all whole "
+                        f"numbers. Choose an id with --{schema.name}-columns id=COLUMN."
+                    ) from None
                 raise NeedsTextError(None) from None
         elif role in ("ra", "dec"):
             degrees = values.as_degrees(column, file.table.unit_of(name), role == "ra")

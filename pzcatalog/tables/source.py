@@ -11,16 +11,18 @@ import pyarrow as pa
 from pzcatalog.errors import InputError
 from pzcatalog.settings import flag
 from pzcatalog.tables import values
-from pzcatalog.tables.columns import Recognizer, find_column, listing, require_column
+from pzcatalog.tables.columns import find_column, listing, require_column
 from pzcatalog.tables.conventions import plain
 from pzcatalog.tables.cuts import Cut
 from pzcatalog.tables.formats import open_table
 from pzcatalog.tables.formats.base import Piece, TableFile
+from pzcatalog.tables.formats.folders import with_folder_columns
 from pzcatalog.tables.formats.text import TextFile
 from pzcatalog.tables.mapping import Mapping
 from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.paths import find_files
+from pzcatalog.tables.recognition import recognize
 
 PHOTOMETRY_ROLES = ("id", "ra", "dec")
 TRAINING_ROLES = (*PHOTOMETRY_ROLES, "redshift", "survey", "object")
@@ -117,6 +119,11 @@ class Source:
 
 def open_source(options: TableOptions, roles: Sequence[str], bands: Sequence[str] = ()) -> Source:
     """Find and map a table's files. `bands` are expected of them."""
+    return source_of(options, open_tables(options), roles, bands)
+
+
+def open_tables(options: TableOptions) -> dict[TableFile, str]:
+    """Return a table's files, each with the PATH that named it."""
     name = options.name
     given_by = {path: given for given in options.paths for path in find_files(given)}
     opener = partial(open_table, extension=options.extension, extension_flag=flag(f"{name}_extension"))
@@ -125,29 +132,40 @@ def open_source(options: TableOptions, roles: Sequence[str], bands: Sequence[str
     if not tables:
         raise InputError(f"{', '.join(options.paths)} has no rows. Give a {name} table with galaxies in it.")
     _warn_of_open_ends(tables)
-    return source_of(options, {table: given_by[table.path] for table in tables}, roles, bands)
+    return {with_folder_columns(table, given_by[table.path]): given_by[table.path] for table in tables}
 
 
 def source_of(
-    options: TableOptions, tables: dict[TableFile, str], roles: Sequence[str], bands: Sequence[str]
+    options: TableOptions,
+    tables: dict[TableFile, str],
+    roles: Sequence[str],
+    bands: Sequence[str] = (),
+    quietly: bool = False,
 ) -> Source:
-    """Map some tables, each with the PATH that named it."""
+    """Map some tables, each with the PATH that named it, and say what there is to say of them."""
     name = options.name
     cut = Cut(options.cut, flag(f"{name}_cut")) if options.cut else None
     files: list[SourceFile] = []
     mapped: dict[object, SourceFile] = {}
     for table, given in tables.items():
-        # Mapping reads a file's first rows, which is too slow for each of a survey's thousands of files.
+        # Mapping reads a file's first rows, which is too slow for each of a survey's thousands of files. Those of
+        # one PATH with one header share a mapping, and the reader stops if their values turn out to differ in kind.
         header = (given, tuple(table.names), tuple(table.units.items()), table.has_header, table.is_text)
         key = table.path if name == "training" else header
         if key not in mapped:
-            mapping = Recognizer(table, options, options.bands or bands).mapping(roles)
+            mapping = recognize(table, options, roles, tuple(options.bands or bands), len(tables) == 1)
             mapped[key] = SourceFile(table, mapping, {}, _cut_columns(table, mapping, cut), given)
-            for note in dict.fromkeys(mapping.notes):
-                _log.log(logging.WARNING if note.is_warning else logging.INFO, f"{table.path} {note.text}.")
         files.append(replace(mapped[key], table=table))
+    notes = {note: file.table.path for file in reversed(mapped.values()) for note in file.mapping.notes}
+    for note, path in notes.items() if not quietly else ():
+        _log.log(logging.WARNING if note.is_warning else logging.INFO, f"{path} {note.text}.")
     _check_agreement(name, files)
-    schema = Schema(name, tuple(files[0].mapping.bands), _id_type(name, files[0]), {}, cut)
+    shared = tuple(
+        band for band in files[0].mapping.bands if all(band in f.mapping.photometry for f in mapped.values())
+    )
+    if not quietly and (left := {band for file in mapped.values() for band in file.mapping.bands} - set(shared)):
+        _log.warning(f"Only some {name} files have {', '.join(sorted(left))}, which is left out.")
+    schema = Schema(name, shared, _id_type(name, files[0]), {}, cut)
     schema = replace(schema, min_bands=options.min_bands, needs_every_band=options.needs_every_band)
     return Source(files, schema).with_parts(None)
 
@@ -168,6 +186,9 @@ def log_mapping(source: Source) -> None:
     for mapping in source.describe():
         pairs = ", ".join(role if role == column else f"{role} = {column}" for role, column in mapping.items())
         _log.info(f"{source.schema.name.capitalize()} columns: {pairs}")
+    read = source.files[0].mapping.photometry
+    if errors := [error.column for band in source.schema.bands if (error := read[band].error)]:
+        _log.info(f"{source.schema.name.capitalize()} errors: {', '.join(errors)}")
 
 
 def require_role(source: Source, role: str) -> None:
@@ -182,9 +203,9 @@ def require_role(source: Source, role: str) -> None:
 
 
 def require_same_bands(first: SourceFile, second: SourceFile) -> None:
-    """Refuse two tables whose bands differ."""
+    """Refuse two tables whose bands differ, unless only in optional ones."""
     for lacking, having in ((first, second), (second, first)):
-        if missing := [band for band in having.mapping.bands if band not in lacking.mapping.bands]:
+        if missing := [band for band in having.mapping.required_bands if band not in lacking.mapping.bands]:
             shared = ",".join(band for band in having.mapping.bands if band in lacking.mapping.bands)
             raise InputError(
                 f"{lacking.table.path} has no column for band {', '.join(missing)}, which {having.table.path} has. "
@@ -221,7 +242,7 @@ def _check_agreement(name: str, files: list[SourceFile]) -> None:
     for file in files:
         first = first_of.setdefault(file.path_given, file)
         require_same_bands(files[0], file)
-        expected, found = ({*map(plain, each.mapping.bands.values())} for each in (first, file))
+        expected, found = ({*map(plain, each.mapping.required_bands.values())} for each in (first, file))
         differing = expected ^ found
         if name == "photometry":
             differing |= files[0].mapping.roles.keys() ^ file.mapping.roles.keys()
@@ -240,7 +261,7 @@ def _warn_of_open_ends(tables: list[TableFile]) -> None:
 
 def _id_type(name: str, file: SourceFile) -> pa.DataType:
     """Guess from the first rows. Reading starts again, as text, if a later row does not fit."""
-    if (column := file.mapping.roles.get("id")) is None:
+    if (column := file.mapping.roles.get("id")) is None or file.mapping.id_parts:
         return pa.int64()
     sample = file.table.sample([column])[column]
     if values.look_cut_short(sample):

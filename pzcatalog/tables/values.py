@@ -1,5 +1,6 @@
 """Read cells as numbers, angles and ids, whether a format typed them or left them as text."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ _SEXAGESIMAL = (
     r"(?:[:m' ](?P<seconds>\d{1,2}(?:\.\d*)?)[s\"]?)?$"
 )
 _WHOLE = r"^(0|-?[1-9]\d*)$"
+# Spaces and underscores also join the parts of names, so only marks that belong to numbers count. 1.234 is a fraction.
+_GROUPED = r"^-?[1-9]\d{0,2}(([,'\x{2019}\x{a0}\x{202f}]\d{3})+(\.00?)?|(\.\d{3}){2,}(,00?)?)$"
 _ROUNDED_ID = r"^\d([.,]\d+)?[eE]\+\d+$|^\d[.,]\d+[eE]\d+$"
 
 
@@ -90,8 +93,14 @@ def as_ids(column: pa.Array, id_type: pa.DataType) -> pa.Array:
         if not all_digits and len(rounded := column.filter(pc.match_substring_regex(column, _ROUNDED_ID))):
             raise RoundedIdError(rounded[0].as_py())
     if is_text(column) and pa.types.is_integer(id_type):
-        column = _exact_integers(column, id_type)
+        column = _exact_integers(column if all_digits else _without_number_formatting(column), id_type)
     return _cast(column, id_type)
+
+
+def as_brick_ids(parts: list[pa.Array]) -> pa.Array:
+    """Pack a Legacy Surveys release, brick and number into one integer, as DESI does for its TARGETID."""
+    release, brick, number = (as_ids(part, pa.int64()) for part in parts)
+    return pc.add(pc.add(pc.multiply(release, 2**42), pc.multiply(brick, 2**22)), number)
 
 
 def look_cut_short(ids: pa.Array) -> bool:
@@ -141,6 +150,19 @@ def carried_type_of(column: pa.Array, untyped: bool) -> pa.DataType:
             continue
         return candidate
     return pa.string()
+
+
+def _without_number_formatting(ids: pa.Array) -> pa.Array:
+    """Return whole numbers without their thousands separators, and without the .0 that a float gives them."""
+    ids = pc.if_else(pc.match_substring_regex(ids, _GROUPED), _without_separators(ids), ids)
+    floats = ids.filter(pc.match_substring_regex(ids, r"^-?\d{16,}[.,]0+$")).to_pylist()
+    if rounded := [text for text in floats if abs(int(re.split("[.,]", text)[0])) > 2**53]:
+        raise RoundedIdError(rounded[0])
+    return pc.replace_substring_regex(ids, r"^(-?\d+)[.,]0+$", r"\1")
+
+
+def _without_separators(numbers: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(pc.replace_substring_regex(numbers, r"[.,]00?$", ""), r"[^\d-]", "")
 
 
 def _exact_integers(text: pa.Array, wanted: pa.DataType) -> pa.Array:

@@ -47,8 +47,15 @@ def test_flags_override_the_file(tmp_path):
     ("flags", "message"),
     [
         (["--photometry", "nowhere.csv"], "nowhere.csv does not exist"),
-        (["--photometry", "no_g.csv"], "no_g.csv has no column for band g.*--bands u,r,i,z"),
-        (["--training", "no_g.csv"], "no_g.csv has no column for band g"),
+        (["--photometry", "no_g.csv", "--bands", "u,g,r"], "no_g.csv has no column for band g.*out of --bands"),
+        (["--training", "other_bands.csv"], "photometry.* has no column for band y, j, h.*--bands i,z"),
+        (["--preset", "lsst"], "--preset cannot be 'lsst'. Choose among .*rubin"),
+        (["--undetected", "faint"], "--undetected cannot use 'faint'. Give numbers, nan or bounds"),
+        (["--undetected", "99", "--unobserved", "99.0"], "99 is given to both"),
+        (["--columns", "zero_point=bright"], "zero_point=bright is no magnitude"),
+        (["--columns", "err=e_{band}"], "has no columns like 'e_{band}'"),
+        (["--features", "size"], "no column 'size', which --features needs"),
+        (["--features", "redshift"], "redshift is the redshift. Leave it out of --features"),
         (["--training", "no_redshift.csv"], "no_redshift.csv has no redshift column.*--training-columns redshift="),
         (["--photometry", "empty.parquet"], "empty.parquet has no rows"),
         (["--neighbors", "401"], "400 usable training rows, fewer than the 401"),
@@ -77,6 +84,7 @@ def test_flags_override_the_file(tmp_path):
 def test_bad_input_exits_2_with_its_cause_before_any_work(flags, message, tables, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables.training.drop(columns="g").to_csv("no_g.csv", index=False)
+    tables.training.rename(columns={"u": "y", "g": "j", "r": "h"}).to_csv("other_bands.csv", index=False)
     tables.training.drop(columns="redshift").to_csv("no_redshift.csv", index=False)
     tables.photometry[:0].to_parquet("empty.parquet")
     (tmp_path / "typo.toml").write_text("neighbours = 5")
@@ -99,6 +107,7 @@ def test_inspect_shows_the_mapping_ranges_missing_values_and_first_rows(tables, 
     printed = cli("inspect", tmp_path / "t.csv")
     assert re.search(r"redshift +spec_z", printed)
     assert re.search(r"\nu +u +21.0000 +21.0000 +21.0000 +2 +1\n", printed)
+    assert re.search(r"\nu +mag +- +- +99 undetected \(2\), -9999 unobserved \(1\)\n", printed)
     assert str(table["objID"][4]) in printed
     assert "400 would get a p(z)" in printed
 

@@ -106,14 +106,9 @@ def test_every_format_gives_the_same_rows_whole_or_in_pieces(name, tmp_path, rea
     WRITERS[name](path := tmp_path / name)
     assert_is_the_survey(read(path))
     table = open_table(str(path))
-    ids = [
-        cell
-        for piece in table.pieces(37)
-        for batch in table.batches(piece, table.names[:1])
-        for cell in batch[table.names[0]].to_pylist()
-    ]
-    assert list(map(int, ids)) == list(GALAXIES["id"]) or name.endswith("hdf5")
-    assert len(ids) == 300
+    (column,) = (each for each in table.names if each.lower() in ("id", "objid"))
+    batches = (batch for piece in table.pieces(37) for batch in table.batches(piece, [column]))
+    assert [int(cell) for batch in batches for cell in batch[column].to_pylist()] == list(GALAXIES["id"])
 
 
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("aligned.txt", "a.tbl")])

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
@@ -17,9 +18,11 @@ from pzcatalog.tables.formats.base import (
     Piece,
     TableFile,
     choose_table,
+    first_rows_of,
     flat_names,
     row_pieces,
     split_name,
+    squeezed,
     to_arrow,
 )
 from pzcatalog.tables.paths import open_decompressed
@@ -39,18 +42,24 @@ class FitsFile(TableFile):
         aliases = {number: [str(header.get("EXTNAME", "")).strip()] for number, (header, _) in tables.items()}
         header, self._data_start = tables[choose_table(path, aliases, extension, extension_flag)]
         self.rows, self._row_bytes, self._header = header["NAXIS2"], header["NAXIS1"], header.tostring()
+        named = Counter(str(name).strip() for name in header["TTYPE*"].values())
+        if repeated := [name for name, count in named.items() if count > 1 and name]:
+            raise InputError(f"{path} has more than one column called {', '.join(repeated)}. Rename or remove one.")
         self.names, self.units = [], {}
         with self._decoded(b"") as hdu:
             self._stored = hdu.columns.names
             for column in hdu.columns:
                 if not set("PQ") & set(column.format):  # the heap of variable-length arrays is not read
                     is_ascii = isinstance(hdu, fits.TableHDU)
-                    flat = flat_names(column.name, () if is_ascii else hdu.data[column.name].shape[1:])
+                    flat = flat_names(column.name, () if is_ascii else squeezed(hdu.data[column.name].shape[1:]))
                     self.names += flat
                     self.units |= dict.fromkeys(flat, column.unit) if column.unit else {}
 
     def pieces(self, rows: int) -> list[Piece]:
         return super().pieces(rows) if self._compression else row_pieces(self.rows, rows)
+
+    def _start_of(self, piece: Piece, rows: int) -> Piece:
+        return first_rows_of(piece, rows)
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
         with open_decompressed(self.path, self._compression) as stream:

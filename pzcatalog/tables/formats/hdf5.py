@@ -1,24 +1,31 @@
-"""HDF5 tables: a group of equally long datasets, as in RAIL, or one compound dataset."""
+"""HDF5 tables: a group of equally long datasets, as in RAIL; one compound dataset, as astropy's; or pandas' layouts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import h5py
+import numpy as np
 
-from pzcatalog.errors import InputError
+from pzcatalog.errors import InputError, import_extra
 from pzcatalog.tables.formats.base import (
     BATCH_ROWS,
     Batch,
     Piece,
     TableFile,
     choose_table,
+    first_rows_of,
     flat_names,
     row_pieces,
     split_name,
+    squeezed,
     to_arrow,
 )
+from pzcatalog.tables.formats.metadata import astropy_units
+from pzcatalog.tables.formats.pandas_hdf5 import Stored, frame_columns, pickled_cells
 from pzcatalog.tables.paths import open_stored
+
+_ASTROPY_HEADER = ".__table_column_meta__"
 
 
 class Hdf5File(TableFile):
@@ -27,34 +34,52 @@ class Hdf5File(TableFile):
     kind = "HDF5"
 
     def __init__(self, path: str, extension: str | None, extension_flag: str) -> None:
-        self.path, self.units = path, {}
+        self.path = path
         with self._open() as file:
-            nodes = [file]
-            file.visititems(lambda _, node: nodes.append(node))
-            tables = {node.name: shapes for node in nodes if len(shapes := _shapes(node)) > 1}
-        if extension is None and "/photometry" in tables:
-            extension = "photometry"
-        self._node = choose_table(path, {name: [] for name in tables}, extension, extension_flag)
-        shapes = tables[self._node]
-        lengths = {shape[0]: name for name, shape in shapes.items()}
+            tables = _tables(file)
+            if extension is None and "/photometry" in tables:
+                extension = "photometry"
+            node = choose_table(path, {name: [] for name in tables}, extension, extension_flag)
+            self._stored = tables[node]
+            units = _units(file, node, self._stored)
+        lengths = {stored.shape[0]: name for name, stored in self._stored.items()}
         if len(lengths) > 1:
             found = ", ".join(f"{name} has {length:,}" for length, name in lengths.items())
-            raise InputError(f"{path}: the columns of {self._node} differ in length ({found}). Make them equal.")
-        self.rows, self._stored = next(iter(lengths)), list(shapes)
-        self.names = [flat for name, shape in shapes.items() for flat in flat_names(name, shape[1:])]
+            raise InputError(f"{path}: the columns of {node} differ in length ({found}). Make them equal.")
+        self.rows = next(iter(lengths))
+        flat = {name: flat_names(name, squeezed(stored.shape[1:])) for name, stored in self._stored.items()}
+        self.names = [each for names in flat.values() for each in names]
+        self.units = {each: unit for name, unit in units.items() for each in flat.get(name, ())}
 
     def pieces(self, rows: int) -> list[Piece]:
         return row_pieces(self.rows, rows)
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
-        sources = {name: split_name(name, self._stored) for name in columns}
+        sources = {name: split_name(name, list(self._stored)) for name in columns}
+        wanted = {source: self._stored[source] for source, _ in sources.values()}
         with self._open() as file:
-            node = file[self._node]
-            column = node.fields if isinstance(node, h5py.Dataset) else node.get
+            datasets = {stored.dataset: file[stored.dataset] for stored in wanted.values()}
+            for dataset in datasets.values():
+                _load_filters(dataset)
+            datasets |= {each.dataset: self._unpickled(file, name) for name, each in wanted.items() if each.is_pickled}
             for part in row_pieces(piece.rows, BATCH_ROWS):
                 rows = slice(piece.start + part.start, piece.start + part.stop)
-                stored = {source: column(source)[rows] for source in {source for source, _ in sources.values()}}
-                yield {name: to_arrow(stored[source], element) for name, (source, element) in sources.items()}
+                blocks = {path: _block(each, rows, list(wanted.values()), path) for path, each in datasets.items()}
+                read = {name: _column(file, blocks[stored.dataset], stored) for name, stored in wanted.items()}
+                yield {name: to_arrow(read[source], element) for name, (source, element) in sources.items()}
+
+    def _start_of(self, piece: Piece, rows: int) -> Piece:
+        return first_rows_of(piece, rows)
+
+    def _unpickled(self, file: h5py.File, name: str) -> np.ndarray:
+        path = self._stored[name].dataset
+        cells, width = pickled_cells(file[path]), sum(each.dataset == path for each in self._stored.values())
+        if len(cells) != self.rows * width:
+            raise InputError(
+                f"{self.path} keeps {name} as pickled Python objects, which are not safe to load. "
+                "Save the table with to_parquet instead."
+            )
+        return np.array([None if cell is None else str(cell) for cell in cells], object).reshape(self.rows, width)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -62,9 +87,61 @@ class Hdf5File(TableFile):
             yield file
 
 
-def _shapes(node: Any) -> dict[str, tuple[int, ...]]:
+def _tables(file: h5py.File) -> dict[str, dict[str, Stored]]:
+    """Return the columns of every node that holds a table."""
+    nodes = [file]
+    file.visititems(lambda _, node: nodes.append(node))
+    tables: dict[str, dict[str, Stored]] = {}
+    frames: tuple[str, ...] = ()
+    for node in (node for node in nodes if not node.name.startswith(frames)):
+        if "pandas_type" in node.attrs:
+            frames += (f"{node.name}/",)
+            for member in node.values():
+                _load_filters(member)
+            tables[node.name] = frame_columns(node) or {}
+        else:
+            tables[node.name] = _plain_columns(node)
+    return {name: columns for name, columns in tables.items() if len(columns) > 1}
+
+
+def _plain_columns(node: Any) -> dict[str, Stored]:
     if isinstance(node, h5py.Dataset):
         fields = node.dtype.names if node.ndim == 1 else None
-        return {name: node.shape + node.dtype[name].shape for name in fields or ()}
+        return {name: Stored(node.name, node.shape + node.dtype[name].shape, name) for name in fields or ()}
     members = node.items() if isinstance(node, h5py.Group) else ()
-    return {name: d.shape for name, d in members if isinstance(d, h5py.Dataset) and d.ndim and not d.dtype.names}
+    return {
+        name: Stored(member.name, member.shape)
+        for name, member in members
+        if isinstance(member, h5py.Dataset) and member.ndim and not member.dtype.names and _ASTROPY_HEADER not in name
+    }
+
+
+def _units(file: h5py.File, node: str, columns: dict[str, Stored]) -> dict[str, str]:
+    if (header := node + _ASTROPY_HEADER) in file:
+        return astropy_units([line.decode() for line in file[header]])
+    own = {name: file[stored.dataset].attrs for name, stored in columns.items() if stored.field is None}
+    stated = {name: attributes.get("unit", attributes.get("units")) for name, attributes in own.items()}
+    return {n: u.decode() if isinstance(u, bytes) else u for n, u in stated.items() if isinstance(u, str | bytes)}
+
+
+def _load_filters(node: Any) -> None:
+    """Compressions such as Blosc and Zstandard are plug-ins, which importing their package registers."""
+    if isinstance(node, h5py.Dataset):
+        settings = node.id.get_create_plist()
+        if not all(h5py.h5z.filter_avail(settings.get_filter(i)[0]) for i in range(settings.get_nfilters())):
+            import_extra("hdf5plugin", "hdf5")
+
+
+def _block(dataset: Any, rows: slice, wanted: list[Stored], path: str) -> np.ndarray:
+    """Read some rows of a dataset, once for all the columns that it holds."""
+    fields = list(dict.fromkeys(stored.field for stored in wanted if stored.dataset == path and stored.field))
+    return dataset.fields(fields)[rows] if fields else dataset[rows]
+
+
+def _column(file: h5py.File, block: np.ndarray, stored: Stored) -> np.ndarray:
+    values = block[stored.field] if stored.field else block
+    if stored.place is not None and values.ndim > 1:
+        values = values[:, stored.place]
+    if stored.categories:
+        return np.ma.masked_array(file[stored.categories]["values"][values], values < 0)
+    return values

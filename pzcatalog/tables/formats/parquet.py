@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pzcatalog.errors import InputError
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name
+from pzcatalog.tables.formats.metadata import astropy_units, pandas_ranges
 from pzcatalog.tables.paths import is_url, open_stored, readable
 
 _MANY_GROUPS = 50
@@ -34,6 +36,14 @@ class ParquetFile(TableFile):
             raise InputError(f"{path} has two columns of the same name. Rename one.")
         self.names = [flat for name, shape in self._shapes.items() for flat in flat_names(name, shape)]
         self.units = {f.name: f.metadata[b"unit"].decode() for f in schema if b"unit" in (f.metadata or {})}
+        metadata = schema.metadata or {}
+        if b"table_meta_yaml" in metadata:
+            self.units |= astropy_units(metadata[b"table_meta_yaml"].decode().splitlines())
+        self.units = {
+            f: self.units[n] for n, shape in self._shapes.items() for f in flat_names(n, shape) if self.units.get(n)
+        }
+        self._ranges = {n: r for n, r in pandas_ranges(metadata).items() if len(r) == self.rows and n not in self.names}
+        self.names += self._ranges
 
     def pieces(self, rows: int) -> list[Piece]:
         pieces: list[Piece] = []
@@ -58,12 +68,18 @@ class ParquetFile(TableFile):
         return piece._replace(rows=min(rows, piece.rows))
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
-        sources = {name: split_name(name, list(self._shapes)) for name in columns}
-        stored = list(dict.fromkeys(source for source, _ in sources.values()))
+        sources = {name: split_name(name, list(self._shapes)) for name in columns if name not in self._ranges}
+        stored = list(dict.fromkeys(source for source, _ in sources.values())) or list(self._shapes)[:1]
+        ranges = {name: self._ranges[name] for name in columns if name in self._ranges}
         with self._open() as file:
             size = max(1, min(BATCH_ROWS, piece.rows))
+            row = sum(file.metadata.row_group(i).num_rows for i in range(piece.start)) if ranges else 0
             for batch in file.iter_batches(size, range(piece.start, piece.stop), stored, use_threads=False):
-                yield {name: self._column(batch, *source) for name, source in sources.items()}
+                read = {name: self._column(batch, *source) for name, source in sources.items()}
+                for name, index in ranges.items():
+                    read[name] = pa.array(index.start + index.step * np.arange(row, row + len(batch)))
+                row += len(batch)
+                yield read
 
     def _column(self, batch: pa.RecordBatch, name: str, element: int | None) -> pa.Array:
         values = batch[name]

@@ -2,16 +2,18 @@
 
 import io
 import re
+import uuid
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from pzcatalog.errors import InputError
-from pzcatalog.tables.formats.base import Batch, Piece, TableFile, flat_names, split_name, to_arrow
+from pzcatalog.tables.formats.base import Batch, Piece, TableFile, flat_names, split_name, squeezed, to_arrow
 from pzcatalog.tables.paths import open_decompressed
 
 MAX_WHOLE_BYTES = 100_000_000
 _ASTROPY_FORMATS = {"ECSV": "ascii.ecsv", "VOTable": "votable", "IPAC": "ascii.ipac"}
+_last_table: dict[str, Any] = {}  # recognising the columns looks at the first rows several times
 
 
 def whole_format(start: bytes) -> str | None:
@@ -29,10 +31,11 @@ class WholeFile(TableFile):
 
     def __init__(self, path: str, compression: str | None, kind: str) -> None:
         self.path, self._compression, self.kind = path, compression, kind
+        self._opening = uuid.uuid4().hex
         table = self._load()
         self.rows, self.names, self.units = len(table), [], {}
         for column in table.itercols():
-            flat = flat_names(column.name, column.shape[1:])
+            flat = flat_names(column.name, squeezed(column.shape[1:]))
             self.names += flat
             self.units |= dict.fromkeys(flat, str(column.unit)) if column.unit else {}
 
@@ -42,7 +45,13 @@ class WholeFile(TableFile):
         yield {name: to_arrow(table[source].data, element) for name, (source, element) in sources.items()}
 
     def _load(self) -> Any:
-        from astropy.table import Table
+        if (table := _last_table.get(self._opening)) is None:
+            _last_table.clear()
+            table = _last_table[self._opening] = self._parse()
+        return table
+
+    def _parse(self) -> Any:
+        from astropy.table import Table, represent_mixins_as_columns
 
         with open_decompressed(self.path, self._compression) as stream:
             data = stream.read(MAX_WHOLE_BYTES + 1)
@@ -57,4 +66,7 @@ class WholeFile(TableFile):
                 return Table.read(io.BytesIO(data), format="votable", use_names_over_ids=True)
             lines = data.decode("utf-8-sig").splitlines()
             table = Table.read(lines, format=_ASTROPY_FORMATS[self.kind], guess=False)
+        # Sky coordinates and the like become the plain columns that they were stored as.
+        if objects := [name for name in table.colnames if not hasattr(table[name], "dtype")]:
+            table.update(represent_mixins_as_columns(table[objects]).columns)
         return Table({name: table[name] for name in table.colnames if hasattr(table[name], "dtype")})
