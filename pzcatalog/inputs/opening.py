@@ -106,9 +106,9 @@ def training_in_memory(settings: Settings, table: Any, redshift: Any, photometry
     options = TableOptions.of(settings, "training")._replace(needs_every_band=needs_every_band)
     source = memory_source(options, table, TRAINING_ROLES, redshift=redshift)
     require_role(source, "redshift")
-    if not settings.bands:
+    if not (settings.bands or is_matrix(table) or is_matrix(photometry)):  # a matrix knows its bands by their places
         other = None
-        if photometry is not None and not is_matrix(photometry):  # a matrix has the bands that are chosen, in order
+        if photometry is not None:
             expected = () if source.files[0].mapping.bands_are_named else source.schema.bands
             other = memory_source(TableOptions.of(settings, "photometry"), photometry, (), expected, quietly=True)
         source = source.with_bands(usable_bands(source, other, settings.limits))

@@ -48,7 +48,7 @@ def test_flags_override_the_file(tmp_path):
     [
         (["--photometry", "nowhere.csv"], "nowhere.csv does not exist"),
         (["--photometry", "no_g.csv", "--bands", "u,g,r"], "no_g.csv has no column for band g.*out of --bands"),
-        (["--training", "other_bands.csv"], "photometry.* has no column for band y, j, h.*--bands i,z"),
+        (["--training", "other_bands.csv"], "other_bands.csv has no column for band u, g, r.*--bands i,z"),
         (["--preset", "lsst"], "--preset cannot be 'lsst'. Choose among .*rubin"),
         (["--undetected", "faint"], "--undetected cannot use 'faint'. Give numbers, nan or bounds"),
         (["--undetected", "99", "--unobserved", "99.0"], "99 is given to both"),
