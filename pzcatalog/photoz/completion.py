@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pzcatalog.redshift.space import Space, by_observed_bands
+from pzcatalog.redshift.space import Space
 
 COMPLETIONS = 12
 _BLOCK_ROWS = 8192
@@ -16,16 +16,15 @@ def completions(space: Space, magnitudes: np.ndarray) -> Iterator[tuple[np.ndarr
     A galaxy that lacks bands borrows their colours from each of its m nearest training galaxies in
     the bands that it has. Averaging over these carries the added uncertainty into the result.
     """
-    for members, bands, observed in by_observed_bands(magnitudes):
-        if bands == space.all_bands:
-            yield members, observed[:, None]
-            continue
-        for start in range(0, len(members), _BLOCK_ROWS):
-            known = observed[start : start + _BLOCK_ROWS]
-            nearest = space.index(bands).nearest(
-                space.observables(known, bands), min(COMPLETIONS, len(space.magnitudes))
-            )
-            filled = space.magnitudes[nearest]
-            filled += (known[:, None] - filled[:, :, bands]).mean(axis=2, keepdims=True)
-            filled[:, :, bands] = known[:, None]
-            yield members[start : start + _BLOCK_ROWS], filled
+    lacks_a_band = np.isnan(magnitudes).any(axis=1)
+    if not lacks_a_band.any():
+        yield np.arange(len(magnitudes)), magnitudes[:, None]
+        return
+    yield np.flatnonzero(~lacks_a_band), magnitudes[~lacks_a_band, None]
+    members, gapped = np.flatnonzero(lacks_a_band), magnitudes[lacks_a_band]
+    for rows, nearest in space.neighbors(space.locate(gapped), min(COMPLETIONS, len(space.magnitudes))):
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            known, lent = gapped[rows[block], None], space.magnitudes[np.sort(nearest[block], axis=1)]
+            shifted = lent + np.nanmean(known - lent, axis=2, keepdims=True)
+            yield members[rows[block]], np.where(np.isnan(known), shifted, known)

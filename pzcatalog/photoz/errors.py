@@ -1,10 +1,11 @@
 """The errors of a single-valued photo-z: bias and scatter against redshift, and for each galaxy."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from pzcatalog.neighbors.index import TiledIndex
+from pzcatalog.neighbors.index import Block, TiledIndex
 from pzcatalog.redshift.scores import weighted_quantile
 
 
@@ -59,25 +60,22 @@ def bias_and_scatter(
 def nearest_neighbor_errors(
     validation: np.ndarray, errors: np.ndarray, photometry: np.ndarray, weight: np.ndarray | None = None, k: int = 100
 ) -> np.ndarray:
-    """Return, for each photometric galaxy, σ68 of the photo-z errors of its k nearest validation galaxies.
+    """Return, for each photometric galaxy, σ68 of the photo-z errors of its k nearest validation galaxies."""
+    return errors_of_neighbors(TiledIndex(validation).blocks(photometry, k), len(photometry), errors, weight)
 
-    Parameters
-    ----------
-    validation, photometry : (n, d) arrays
-        Observables. The photo-z must not have been trained on the validation set.
-    errors : (n,) array
-        z_phot - z_spec of the validation galaxies.
-    weight : (n,) array, optional
-        Of the validation galaxies. Neighbours that all weigh 0 count equally.
-    """
+
+def errors_of_neighbors(
+    blocks: Iterable[Block], size: int, errors: np.ndarray, weight: np.ndarray | None
+) -> np.ndarray:
+    """Return σ68 of the errors of each of `size` galaxies' neighbours."""
     order = np.argsort(np.abs(errors), kind="stable")
     rank, sizes = np.argsort(order).astype(np.int32), np.abs(errors)[order]
     weight = np.ones(len(order)) if weight is None else weight[order]
-    result = np.empty(len(photometry))
-    for rows, nearest in TiledIndex(validation).blocks(photometry, k):
+    result = np.empty(size)
+    for rows, nearest in blocks:
         ranks = np.sort(rank[nearest], axis=1)
         cumulative = weight[ranks].cumsum(axis=1)
-        cumulative[cumulative[:, -1] == 0] = np.arange(1, k + 1)
+        cumulative[cumulative[:, -1] == 0] = np.arange(1, nearest.shape[1] + 1)
         place = (cumulative < (0.68 - 1e-12) * cumulative[:, -1:]).sum(axis=1)
         result[rows] = sizes[ranks[np.arange(len(rows)), place]]
     return result

@@ -74,11 +74,10 @@ class WindowEstimator:
     def estimate(self, magnitudes: np.ndarray, located: list[Located] | None = None) -> Estimates:
         """Return p(z) for an (n, bands) array in which NaN marks a band that was not observed."""
         out, first, dz = empty_estimates(len(magnitudes), self.grid), float(self.grid.first), self.grid.dz
-        for members, bands, points in self.space.locate(magnitudes) if located is None else located:
-            for rows, nearest in self.space.index(bands).blocks(points, self.k, tiled=True):
-                _tally(
-                    self._votes, self._intervals, self._windows, nearest, members[rows], self._factor, first, dz, out
-                )
+        for rows, nearest in self.space.neighbors(
+            self.space.locate(magnitudes) if located is None else located, self.k
+        ):
+            _tally(self._votes, self._intervals, self._windows, nearest, rows, self._factor, first, dz, out)
         return out
 
 

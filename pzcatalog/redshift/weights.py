@@ -10,11 +10,16 @@ RECOVERY_NEIGHBORS = 5
 def photometric_counts(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray:
     """Return N_P, the galaxies in each training ball. Counts of separate chunks add up.
 
-    A galaxy that lacks a band has no place in the full space, and is not counted.
+    A galaxy that lacks a band has no place among the balls. It counts in those of its k nearest training galaxies
+    in the bands that it has, which is as many balls as hold a typical galaxy.
     """
+    counts = np.zeros(len(space.magnitudes), np.int64)
     if np.isnan(magnitudes).any():
-        magnitudes = magnitudes[~np.isnan(magnitudes).any(axis=1)]
-    return space.full.scan(space.full.ball_radii(k), space.observables(magnitudes)).counts
+        lacks_a_band = np.isnan(magnitudes).any(axis=1)
+        for _, nearest in space.neighbors(space.locate(magnitudes[lacks_a_band]), min(k, len(counts))):
+            np.add.at(counts, nearest.ravel(), 1)
+        magnitudes = magnitudes[~lacks_a_band]
+    return counts + space.full.scan(space.full.ball_radii(k), space.observables(magnitudes)).counts
 
 
 def training_counts(space: Space, k: int) -> np.ndarray:
@@ -36,9 +41,8 @@ def training_weights(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray
 def recoverable(space: Space, magnitudes: np.ndarray, located: list[Located] | None = None) -> np.ndarray:
     """Return which galaxies lie in at least one training ball at k = 5, in the bands that they have."""
     inside = np.empty(len(magnitudes), bool)
-    for rows, bands, points in space.locate(magnitudes) if located is None else located:
-        index = space.index(bands)
-        inside[rows] = index.scan(index.ball_radii(RECOVERY_NEIGHBORS), points, tiled=True).covered
+    for group in space.locate(magnitudes) if located is None else located:
+        inside[group.rows] = space.covers(group, RECOVERY_NEIGHBORS)
     return inside
 
 

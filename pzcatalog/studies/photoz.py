@@ -13,13 +13,13 @@ from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import TrainingInput, read_training
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
-from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, nearest_neighbor_errors, sigma68
+from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, errors_of_neighbors, sigma68
 from pzcatalog.photoz.local import local_redshifts
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
 from pzcatalog.redshift.distributions import weighted_nz
 from pzcatalog.redshift.folds import assign_folds
 from pzcatalog.redshift.scores import binned_ks, chi_square, weighted_quantile
-from pzcatalog.redshift.space import Space, by_observed_bands
+from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import training_weights
 from pzcatalog.report import study_figures as figures
 from pzcatalog.report.drawing import save
@@ -44,13 +44,10 @@ class Spectroscopic(NamedTuple):
 
     def errors_for(self, magnitudes: np.ndarray, k: int, weighted: bool) -> np.ndarray:
         """Return nearest-neighbour errors, in the bands that each galaxy has."""
-        errors = np.empty(len(magnitudes))
-        for rows, bands, observed in by_observed_bands(magnitudes):
-            points, queries = self.space.index(bands).points, self.space.observables(observed, bands)
-            errors[rows] = nearest_neighbor_errors(
-                points, self.photoz - self.redshift, queries, self.weight if weighted else None, k
-            )
-        return errors
+        blocks = self.space.neighbors(self.space.locate(magnitudes), k)
+        return errors_of_neighbors(
+            blocks, len(magnitudes), self.photoz - self.redshift, self.weight if weighted else None
+        )
 
 
 def study_photoz(

@@ -8,7 +8,7 @@ from pzcatalog.redshift import distributions
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import WindowEstimator
 from pzcatalog.redshift.space import Metric, Space
-from pzcatalog.redshift.weights import effective_size, photometric_counts, training_weights
+from pzcatalog.redshift.weights import effective_size, training_weights
 
 TRAINING, PHOTOMETRY = survey(300, 1), survey(200, 2, faint=0.5)[BANDS].to_numpy()
 MAGNITUDES, REDSHIFT = TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy()
@@ -96,7 +96,7 @@ def test_colours_are_one_magnitude_and_adjacent_differences_rounded_once():
     )
 
 
-def test_a_galaxy_that_lacks_bands_is_matched_in_the_others_and_not_counted():
+def test_a_galaxy_that_lacks_bands_is_matched_in_the_others():
     gapped, space, weight = PHOTOMETRY.copy(), Space(MAGNITUDES, Metric()), np.linspace(1, 2, 300)
     gapped[:50, 0] = gapped[30:80, 3] = np.nan
     found = WindowEstimator(space, REDSHIFT, weight, Grid(), 20).estimate(gapped).pofz
@@ -108,7 +108,6 @@ def test_a_galaxy_that_lacks_bands_is_matched_in_the_others_and_not_counted():
     ):
         expected = brute_shares(MAGNITUDES[:, bands], REDSHIFT, weight, PHOTOMETRY[rows][:, bands], 20)
         np.testing.assert_allclose(found[rows], normalised(expected), atol=1e-5)
-    np.testing.assert_array_equal(photometric_counts(space, gapped, 5), photometric_counts(space, PHOTOMETRY[80:], 5))
 
 
 def test_quantiles_and_the_cumulative_undo_each_other():
