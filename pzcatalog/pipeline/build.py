@@ -19,14 +19,17 @@ from pzcatalog.cluster.progress import STATUS, Progress
 from pzcatalog.cluster.runner import Runner
 from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError, InputError
+from pzcatalog.estimators.protocol import estimator_named
 from pzcatalog.model.store import MODEL
 from pzcatalog.pipeline.assembly import assemble
+from pzcatalog.pipeline.cautions import warn_of_unlike_depths, warn_of_unused_columns
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
 from pzcatalog.pipeline.stages import compute
 from pzcatalog.settings import Settings, flag
 from pzcatalog.storage.files import checksum
 from pzcatalog.storage.locks import locked
+from pzcatalog.tables.sampling import sample_galaxies
 from pzcatalog.version import __version__
 
 Reporter = Callable[[Path, Manifest], object]  # writes report.html into a catalog's folder
@@ -112,6 +115,13 @@ def _difference(old: Manifest, settings: Settings, files: InputFiles) -> str:
     return f"another {changed[0]}" if changed else "other settings"
 
 
+def _warn_before_work(inputs: Inputs) -> None:
+    training, estimator = inputs.training.training, inputs.training.method.estimator
+    used, photometry = estimator_named(estimator).uses, sample_galaxies(inputs.photometry)
+    warn_of_unlike_depths(training, photometry, adds_noise="flux_error" in used)
+    warn_of_unused_columns(estimator, used, {*training.observed.parts, *photometry.parts})
+
+
 def _make(
     output: Path,
     settings: Settings,
@@ -122,6 +132,7 @@ def _make(
     write_report: Reporter,
     client: Any,
 ) -> Manifest:
+    _warn_before_work(inputs)
     work = Work(output / WORK)
     work.root.mkdir(exist_ok=True)
     work.discard(".*.tmp")

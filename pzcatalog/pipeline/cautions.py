@@ -5,8 +5,11 @@ import logging
 import numpy as np
 
 from pzcatalog.catalog.summary import MAGNITUDE_EDGES, Summary, flagged
+from pzcatalog.estimators.training import Training
 from pzcatalog.model.model import Model
+from pzcatalog.observations import Observations
 from pzcatalog.redshift import flags
+from pzcatalog.redshift.depth import bands_to_match, compare_depths
 
 _MOST_OFF_GRID = 0.25
 _MOST_UNRECOVERABLE = 0.5  # the paper's own mock has 0.43
@@ -26,6 +29,44 @@ def warn_of_weak_results(model: Model, summaries: Summary) -> None:
             "the same kind of object, on one photometric system."
         )
     _warn_of_shallow_training(model, summaries["magnitudes"][:, 0, model.reference].sum(axis=0))
+
+
+def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noise: bool) -> None:
+    """Say if one table is noisier than the other, and what to do. `adds_noise` if the estimator matches depths."""
+    if not len(photometry):
+        return
+    comparison = compare_depths(training.observed, photometry)
+    if not (found := comparison.describe(training.bands)):
+        return
+    if not comparison.shallower.any():
+        advice = (
+            "So p(z) will be wider than this photometry allows, and N(z) may be biased. If you can, measure the "
+            "training galaxies in the survey's own images."
+        )
+    elif not bands_to_match(comparison, photometry)[comparison.shallower].all():
+        advice = (
+            "So p(z) will be too narrow, and N(z) biased. Give both tables their errors and use --estimator guided, "
+            "or measure the training galaxies at the survey's own depth."
+        )
+    elif adds_noise:
+        advice = (
+            "The estimator adds the missing noise to the training set. The weighted N(z) is still biased, so take "
+            "N(z) from `pzcatalog nz`."
+        )
+    else:
+        advice = (
+            "The paper's method assumes equal noise, so p(z) will be too narrow, and N(z) biased. Use --estimator "
+            "guided and `pzcatalog nz`, which add the missing noise to the training set."
+        )
+    _log.warning(f"{found} {advice}")
+
+
+def warn_of_unused_columns(estimator: str, used: tuple[str, ...], given: set[str]) -> None:
+    """Say if weights or features were named that a build's estimator takes no notice of."""
+    if "features" in given - set(used):
+        _log.warning(f"--estimator {estimator} does not use --features. --estimator guided does.")
+    if "weight" in given:
+        _log.warning("A build's weights and N(z) count every row alike. `pzcatalog nz` honours the weight column.")
 
 
 def _warn_of_shallow_training(model: Model, histogram: np.ndarray) -> None:

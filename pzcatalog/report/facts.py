@@ -1,9 +1,11 @@
 """What the report says, worked out from a catalog's summaries and model."""
 
 import itertools
+import json
+import shlex
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from pzcatalog.catalog.summary import (
 )
 from pzcatalog.model.model import Model
 from pzcatalog.redshift import flags
+from pzcatalog.settings import INPUT, Settings, flag, setting_names
 
 PLANE_EDGES = MAGNITUDE_EDGES[::PLANE_STEP], COLOR_EDGES[::PLANE_STEP]
 _TARGETS = 5
@@ -84,6 +87,18 @@ class Facts:
         """How many galaxies one more spectrum would speak for, in each cell of the plane."""
         return self.photometry["plane"][0] / (self.spectra + 1)
 
+    @property
+    def nz_command(self) -> str:
+        """The command that gives this catalog's calibrated N(z), from the folder in which it was built."""
+        settings, words = self.manifest.settings, ["pzcatalog", "nz"]
+        defaults = Settings().model_dump(mode="json") | {
+            "limits": settings["limits"]
+        }  # the manifest has them filled in
+        for name in (*setting_names(INPUT), "grid", "ra_range", "sample"):
+            if (value := json.loads(json.dumps(settings.get(name, defaults[name])))) != defaults[name]:
+                words += _as_flags(name, value)
+        return shlex.join([*words, *["--training", "TABLE"] * (not settings["training"]), "--output", "nz"])
+
     def targets(self) -> list[Target]:
         """Return the cells where new spectra would help most."""
         need, (everything, lost) = self.galaxies_per_spectrum, self.photometry["plane"]
@@ -117,7 +132,8 @@ class Facts:
         if None not in (weighted := statistics["mean_redshift_weighted"], summed := statistics["mean_redshift_summed"]):
             found.append(
                 f"The mean redshift is {weighted:.3f} by weights and {summed:.3f} by summed p(z). "
-                f"The training set's own is {statistics['mean_redshift_unweighted']:.3f}."
+                f"The training set's own is {statistics['mean_redshift_unweighted']:.3f}. "
+                "The command under Redshifts gives the calibrated mean, with its error."
             )
         worth = statistics["effective_training_size"]
         found.append(f"Once weighted, the {training.used:,} training rows are worth {worth:,.0f} of equal weight.")
@@ -153,6 +169,17 @@ class Facts:
             else ""
         )
         return f"{percent(share)} of galaxies lie outside the training set's coverage{where} (flag 1)."
+
+
+def _as_flags(name: str, value: Any) -> list[str]:
+    if value is True:
+        return [flag(name)]
+    if name in ("training", "photometry"):
+        return [word for path in value for word in (flag(name), path)]
+    if isinstance(value, dict):
+        value = [f"{key}={item}" for key, item in value.items()]
+    separator = ":" if name in ("grid", "ra_range") else ","
+    return [flag(name), separator.join(map(str, value)) if isinstance(value, list | tuple) else str(value)]
 
 
 def percent(share: float) -> str:

@@ -289,3 +289,27 @@ def test_too_little_disk_is_refused_before_any_work(build, tmp_path, monkeypatch
     with pytest.raises(InputError, match=r"0\.2 MB of disk free, and this build needs about 0\.\d MB"):
         build(tmp_path / "out")
     assert not list((tmp_path / "out").rglob("run-*"))
+
+
+def test_rows_lost_on_the_way_fail_verification(build, tmp_path, monkeypatch):
+    from pzcatalog.pipeline import partition
+
+    keep_all = partition.in_order
+    monkeypatch.setattr(partition, "in_order", lambda table: keep_all(table[1:]))
+    build(tmp_path / "out", photometry_cut="r < 21")
+    assert pzcatalog.verify(tmp_path / "out") == [
+        "manifest.json: the photometry rows read are not the sum of those used, rejected and not selected"
+    ]
+
+
+def test_a_survey_shallower_than_its_spectra_draws_a_warning_with_advice(build, tables, tmp_path):
+    def with_errors(table, depth):
+        return table.assign(**{f"{band}_err": 0.2 * 10 ** (0.4 * (table[band] - depth)) for band in BANDS})
+
+    training = with_errors(tables.training, 26)
+    assert build(tmp_path / "alike", training=training, photometry=with_errors(tables.photometry, 26)).warnings == []
+    (warning,) = build(tmp_path / "out", training=training, photometry=with_errors(tables.photometry, 25)).warnings
+    assert "shallower than the training set by 1.0 mag in u" in warning
+    assert "--estimator guided" in warning
+    cli("report", tmp_path / "out")
+    assert "shallower than the training set" in (tmp_path / "out/report.html").read_text()
