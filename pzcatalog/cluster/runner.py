@@ -17,6 +17,7 @@ from typing import Any
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.cluster.work import Record, Work
 from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError, RedoError
+from pzcatalog.storage.retrying import retrying
 from pzcatalog.version import __version__
 
 _ATTEMPTS = 3
@@ -37,16 +38,19 @@ class Job:
     def perform(self, work: Work, version: str) -> Record | Exception:
         """Run on a worker. Foreseen errors are returned, since Dask would log a traceback for each."""
         try:
-            if problem := _unfit_worker(__version__, work.root.is_dir(), version, work):
-                return BuildError(problem)
-            if self.key and (record := work.load(self.key)) is not None:
-                return record
-            record = self.function(work, *self.arguments)
-            if self.key:
-                work.save(self.key, record)
-            return record
+            return retrying(work.root.parent, partial(self._perform_once, work, version))
         except (PzCatalogError, RedoError, OSError, MemoryError) as error:
             return error
+
+    def _perform_once(self, work: Work, version: str) -> Record:
+        if problem := _unfit_worker(__version__, work.root.is_dir(), version, work):
+            raise BuildError(problem)
+        if self.key and (record := work.load(self.key)) is not None:
+            return record
+        record = self.function(work, *self.arguments)
+        if self.key:
+            work.save(self.key, record)
+        return record
 
 
 class Runner:
@@ -145,7 +149,7 @@ class Runner:
     def _check_workers(self, client: Any) -> None:
         """Ask the workers that are here. Each job repeats the questions, for those that come later."""
         token = self.work.root / f".probe.{uuid.uuid4().hex}.tmp"
-        token.touch()
+        retrying(self.work.root.parent, token.touch)
 
         def probe(path: str) -> tuple[str | None, bool]:  # nested, so that it can travel to a worker that lacks us
             try:
@@ -179,7 +183,7 @@ def _unfit_worker(version: str | None, sees_work: bool, wanted: str, work: Work)
 
 
 def _raise_unless_passing(stage: str, error: BaseException, attempts: int) -> None:
-    """Let a job be tried again if its fault may pass: a dead worker, or a hiccup of the storage."""
+    """Let a job be tried again if its fault may pass: a dead worker, or a fault that its worker did not know."""
     from distributed import KilledWorker
 
     if isinstance(error, PzCatalogError | RedoError) or getattr(error, "errno", 0) in DISK_FULL:

@@ -1,67 +1,79 @@
-"""Turn a PATH (a file, folder, glob or URL) into files, and open them."""
+"""Turn a PATH (a file, folder, glob or URL) into files, and open them. Passing faults of storage are retried."""
 
 import bz2
-import glob
 import gzip
 import io
-import logging
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
-import fsspec
 import pyarrow as pa
 
-from pzcatalog.errors import InputError
+from pzcatalog.errors import DISK_FULL, InputError, PzCatalogError
+from pzcatalog.storage.files import stream_checksum
+from pzcatalog.storage.retrying import is_passing, retrying, storage_error
+from pzcatalog.tables.searching import TABLE_SUFFIX, Search
+from pzcatalog.tables.stores import Address, open_member, store_of
 
-_TABLE_NAME = re.compile(
-    r"\.(parquet|parq|pq|fits?|fts|hdf5?|h5|csv|tsv|txt|dat|cat|tab|tbl|asc|ascii|ecsv|ipac|vot|votable|xml)"
-    r"(\.(gz|bz2|xz|zst|zip))?$",
-    re.IGNORECASE,
-)
-_DOCUMENT_NAME = re.compile(r"(readme|licen[cs]e|(md5|sha\d*)sums?)\b", re.IGNORECASE)
+_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _COMPRESSIONS = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zst", b"PK\x03\x04": "zip"}
-_log = logging.getLogger(__name__)
 
 
 def is_url(path: str) -> bool:
-    """Return whether fsspec, rather than the operating system, must open a path."""
+    """Return whether a path is a URL, which the operating system cannot open."""
     return "://" in path
 
 
 def stem(path: str) -> str:
     """Return a file's name without its folder and suffixes."""
-    return _TABLE_NAME.sub("", PurePosixPath(path).name)
+    return TABLE_SUFFIX.sub("", PurePosixPath(Address.of(path).path).name)
 
 
 def find_files(path: str) -> list[str]:
     """Return the table files that a PATH names, as absolute paths or URLs, in natural order."""
     path = path.removeprefix("file://")
     with readable(path):
-        files = _remote_files(path) if is_url(path) else _local_files(Path(path).expanduser())
+        files = [str(file) for file in Search().tables(_absolute(path))]
+        for file in files:
+            if not is_url(file):
+                retrying(file, partial(_check_is_regular, Path(file)))
     if not files:
         raise InputError(f"{path} holds no table. Give a Parquet, FITS, HDF5 or text file, or a folder of them.")
     return sorted(files, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
 
 
 def file_size(path: str) -> int:
-    """Return a file's size as stored."""
-    if not is_url(path):
-        return Path(path).stat().st_size
-    filesystem, inner = fsspec.core.url_to_fs(path)
-    return filesystem.size(inner) or 0
+    """Return a file's size as stored. If a server does not give it, the file is downloaded to find it."""
+    return store_of(path).size()
 
 
-@contextmanager
-def open_stored(path: str) -> Iterator[Any]:
-    """Open a file's bytes as they are stored."""
-    with fsspec.open(path, "rb") if is_url(path) else Path(path).open("rb") as stream:
-        yield stream
+def file_stamp(path: str) -> str | None:
+    """Return something that changes whenever a file does, or None if only its bytes can tell."""
+    with readable(path):
+        return retrying(path, store_of(path).stamp)
+
+
+def file_checksum(path: str) -> str:
+    """Return the XXH3-128 of a file as stored."""
+    with readable(path), open_stored(path) as stream:
+        return stream_checksum(stream)
+
+
+def seeks_cheaply(path: str) -> bool:
+    """Return whether a file can be read in pieces without each piece fetching all that comes before it."""
+    with readable(path):
+        return retrying(path, store_of(path).seeks_cheaply)
+
+
+def open_stored(path: str) -> AbstractContextManager[Any]:
+    """Open a file's bytes as they are stored. The stream can seek, and resumes after a passing fault."""
+    return store_of(path).open()
 
 
 def compression_of(path: str) -> str | None:
@@ -91,16 +103,18 @@ def readable(path: str) -> Iterator[None]:
     """Turn the many ways in which reading fails into one message that names the file."""
     try:
         yield
-    except InputError:
+    except (PzCatalogError, MemoryError):
         raise
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the path.") from None
-    except PermissionError:
-        raise InputError(f"{path} may not be read. Check its permissions.") from None
-    except ImportError as error:
-        raise InputError(f"{path} needs another package: {error}") from None
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException) as error:
-        if isinstance(error, MemoryError):
+    except Exception as error:
+        if is_passing(error) or getattr(error, "errno", None) in DISK_FULL:
+            raise storage_error(path, error) from error
+        if isinstance(error, FileNotFoundError):
+            raise InputError(f"{path} does not exist. Check the path.") from None
+        if isinstance(error, PermissionError):
+            raise InputError(f"{path} may not be read. Check its permissions.") from None
+        if isinstance(error, ImportError):
+            raise InputError(f"{path} needs another package: {error}") from None
+        if not isinstance(error, _DAMAGE) and not is_url(path):  # a remote store's library may raise anything
             raise
         fix = "Check the URL and the connection." if is_url(path) else "Copy or download it again."
         raise InputError(f"{path} cannot be read, and may be truncated or damaged ({error}). {fix}") from None
@@ -112,49 +126,22 @@ def _only_member(path: str, archive: zipfile.ZipFile) -> Any:
         raise InputError(f"{path} is a spreadsheet. Save it as CSV, with the id column formatted as text.")
     if len(names) != 1:
         raise InputError(f"{path} is an archive of {len(names)} files. Unpack it, and give the folder.")
-    return archive.open(names[0])
+    return open_member(path, archive, archive.getinfo(names[0]))
 
 
-def _local_files(path: Path) -> list[str]:
-    matches = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
-    if not matches:
-        raise FileNotFoundError(path)
-    files = []
-    for match in (Path(match).absolute() for match in matches):
-        if match.is_dir():
-            inside = glob.glob("**", root_dir=match, recursive=True)  # noqa: PTH207 - follows linked folders
-            files += _tables_in(str(match), [name for name in inside if not (match / name).is_dir()])
-        elif match.is_file():
-            files.append(str(match))
-        else:
-            raise InputError(f"{match} is a pipe, a device or a broken link. Save the table to a file first.")
-    return list(dict.fromkeys(files))
+def _absolute(path: str) -> Address:
+    """Workers may start in another folder, so a path on disk is made absolute, even at the end of a chain."""
+    address = Address.of(path)
+    if not address.before:
+        return address.at(str(Path(path).expanduser().absolute()))
+    if address.after.startswith("::") and not is_url(address.after):
+        return address._replace(after=f"::{Path(address.after[2:]).expanduser().absolute()}")
+    return address
 
 
-def _remote_files(url: str) -> list[str]:
-    try:
-        filesystem, inner = fsspec.core.url_to_fs(url)
-    except ValueError as error:
-        raise InputError(f"{url}: {error}. Use a path, or a URL that fsspec knows.") from None
-    if "*" in inner:
-        return [filesystem.unstrip_protocol(match) for match in filesystem.glob(inner)]
-    if not _TABLE_NAME.search(inner) and "?" not in inner and filesystem.isdir(inner):
-        folder = inner.rstrip("/")
-        return _tables_in(url.rstrip("/"), [name[len(folder) + 1 :] for name in filesystem.find(folder)])
-    return [url]
-
-
-def _tables_in(folder: str, names: list[str]) -> list[str]:
-    """Choose a folder's tables. A HATS catalog keeps its rows under dataset/, beside other tables."""
-    if "collection.properties" in names:
-        with open_stored(f"{folder}/collection.properties") as stream:
-            primary = re.search(r"hats_primary_table_url\s*=\s*(.+)", stream.read().decode())
-        return find_files(f"{folder}/{primary[1].strip()}") if primary else []
-    if {"properties", "hats.properties"} & set(names):
-        names = [name for name in names if "Norder=" in name]
-    # Spark, Dask and our own builds keep their bookkeeping under names that start with _ or a dot.
-    visible = [name for name in names if not any(part[0] in "._" for part in PurePosixPath(name).parts)]
-    visible = [name for name in visible if not _DOCUMENT_NAME.match(PurePosixPath(name).name)]
-    if ignored := [name for name in visible if not _TABLE_NAME.search(name)]:
-        _log.warning(f"{folder}: passed over {len(ignored)} files with no table suffix, such as {ignored[0]}.")
-    return [f"{folder}/{name}" for name in visible if _TABLE_NAME.search(name)]
+def _check_is_regular(file: Path) -> None:
+    if file.is_file():
+        return
+    if file.exists() or file.is_symlink():
+        raise InputError(f"{file} is a pipe, a device or a broken link. Save the table to a file first.")
+    raise FileNotFoundError(file)

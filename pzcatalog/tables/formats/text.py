@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from pzcatalog.errors import InputError
+from pzcatalog.storage.retrying import StorageError
 from pzcatalog.tables.formats.base import BATCH_BYTES, Batch, Piece, TableFile
 from pzcatalog.tables.formats.dialect import WHITESPACE, detect_dialect, split_line
-from pzcatalog.tables.paths import file_size, open_decompressed
+from pzcatalog.tables.paths import file_size, is_url, open_decompressed, readable, seeks_cheaply
 
 MAX_LINE_BYTES = 1 << 20
 _HEAD_LINES = 2000
@@ -28,7 +29,7 @@ _NOT_A_ROW = re.compile(rb'\n([ \t]*#[^\n]*|[ \t\r,;|"\x1a]*)(?=\n)')
 class TextFile(TableFile):
     """Pieces are byte ranges, each owning the lines that start in it.
 
-    A file that is compressed, is not UTF-8 or has quoted cells is one piece.
+    A file that is compressed, is not UTF-8, has quoted cells or cannot be entered midway is one piece.
     """
 
     kind, is_text, rows_are_exact = "text", True, False
@@ -48,7 +49,8 @@ class TextFile(TableFile):
         self._repeats = [line for line in preamble if self.has_header and line.strip()][-1:]
         self._row_bytes = sum(len(line) + 1 for line in rows) / len(rows) if rows else self._size
         self.rows = round(self._size * (_COMPRESSION_RATIO if compression else 1) / self._row_bytes) if rows else 0
-        self._splittable = not (compression or self._encoding or self._bare_returns or b'"' in b"".join(rows))
+        is_plain = not (compression or self._encoding or self._bare_returns or b'"' in b"".join(rows))
+        self._splittable = is_plain and seeks_cheaply(path)
 
     def pieces(self, rows: int) -> list[Piece]:
         if not self._splittable:
@@ -69,7 +71,7 @@ class TextFile(TableFile):
         """Return whether the last line lacks its line ending, where that is cheap to see."""
         if self._compression or self._encoding:
             return False
-        with open_decompressed(self.path, None) as stream:
+        with readable(self.path), open_decompressed(self.path, None) as stream:
             stream.seek(self._size - 1)
             return stream.read(1) not in b"\r\n\x1a"
 
@@ -97,6 +99,12 @@ class TextFile(TableFile):
                 decoder = codecs.getincrementaldecoder(self._encoding)() if self._encoding else None
                 while data := stream.read(size):
                     yield decoder.decode(data, len(data) < size).encode() if decoder else data
+                if is_url(self.path) and not self._compression and stream.tell() != self._size:
+                    # Without a length from the server, a broken connection looks like the end of the file.
+                    raise StorageError(
+                        f"{self.path} arrived with {self._size:,} bytes, and then with {stream.tell():,}. "
+                        "Run the same command again, or download the file first."
+                    )
                 return
             first, last = (_line_start(stream, position) for position in (start, stop))
             stream.seek(first)
