@@ -33,6 +33,7 @@ TaskPlugin=task/none
 JobAcctGatherType=jobacct_gather/none
 AccountingStorageType=accounting_storage/none
 MpiDefault=none
+MinJobAge=3600
 SelectType=select/cons_tres
 SlurmdParameters=config_overrides
 StateSaveLocation=$scratch/state
@@ -61,17 +62,65 @@ await() {
 node_is_idle() { [ "$(sinfo --noheader --format=%t)" = idle ]; }
 await node_is_idle
 
-pzcatalog mock --galaxies 1000000 --training-scale 0.1 --output .
+pzcatalog mock --galaxies 200000 --training-scale 0.02 --output .
 pzcatalog build --training training.parquet --photometry photometry --output local --log quiet
 cp "$deploy"/* .
-small=(--workers 2 --jobqueue 'cores=1,memory=2GB,interface=lo,walltime=00:10:00')
+small=(--workers 2 --jobqueue 'cores=2,memory=4GB,interface=lo,walltime=00:10:00')
+
+SECONDS=0
+code=0
+timeout 60 pzcatalog build build.toml --output refused --jobqueue 'queue=nowhere,interface=lo' 2>refusal.txt || code=$?
+cat refusal.txt
+[ "$code" = 2 ]
+grep -q 'invalid partition specified: nowhere' refusal.txt
+echo "sbatch's refusal was shown after $SECONDS s."
+
+# Tasks wait while the file `hold` exists, so the build lasts as long as we like and costs no CPU.
+cat >waiting.py <<PYTHON
+import os
+import time
+from pzcatalog.cluster import runner
+def after_waiting(*arguments, perform=runner.Job.perform):
+    while os.path.exists("$scratch/hold") and arguments[0].function.__module__.endswith("estimating"):
+        time.sleep(0.2)
+    return perform(*arguments)
+runner.Job.perform = after_waiting
+PYTHON
+worker_jobs() { squeue --noheader --name pzcatalog --states "$1" --format %i; }
+has_worker_job() { [ -n "$(worker_jobs "$1")" ]; }
+has_no_worker_job() { ! has_worker_job "$1"; }
+
+touch hold
+scontrol update PartitionName=main State=DOWN
+SECONDS=0
+pzcatalog build build.toml --output outlasting --workers 2 --log plain 2>outlasting.out \
+  --jobqueue "cores=2,memory=4GB,interface=lo,walltime=00:01:00,worker_extra_args=--preload $scratch/waiting.py" &
+build=$!
+await has_worker_job PENDING
+sleep 2
+scancel --name pzcatalog  # the first job dies in the queue
+scontrol update PartitionName=main State=UP
+await has_worker_job COMPLETED,TIMEOUT  # the second reaches its wall time
+await has_worker_job RUNNING
+killed=$(worker_jobs RUNNING)
+await grep -qs 'Registered to' outlasting/.pzcatalog-work/logs/pzcatalog-"$killed".err
+scancel --full --signal KILL "$killed"  # the third is killed at work, and a fourth must finish
+rm hold
+wait "$build" || { cat outlasting.out; exit 1; }
+cat outlasting.out
+if grep -q Traceback outlasting.out; then exit 1; fi
+diff --recursive local/pofz outlasting/pofz
+await has_no_worker_job PENDING,RUNNING
+squeue --name pzcatalog --states all --format '%i %T cores=%C limit=%l ran=%M'
+[ "$(worker_jobs all | wc -l)" -ge 4 ]
+echo "A build of $SECONDS s outlasted its two-core jobs of 60 s, with the bytes of a local one."
 
 sbatch --wait build.sbatch build.toml "${small[@]}" || { cat ./*.out; exit 1; }
 cat pzcatalog-build-*.out
 if grep -q Traceback pzcatalog-build-*.out; then exit 1; fi
 pzcatalog verify catalog
 diff --recursive local/pofz catalog/pofz
-scontrol show job | grep -q 'JobName=pzcatalog$'
+[ "$(worker_jobs all | wc -l)" -ge 5 ]
 echo "A build through dask-jobqueue has the bytes of a local one."
 
 sbatch recurring.sbatch build.toml --output site "${small[@]}"

@@ -1,4 +1,5 @@
 import importlib.metadata
+import os
 import re
 import shutil
 import subprocess
@@ -62,6 +63,21 @@ def test_every_pod_fits_the_crds_pod_schema_and_is_not_root(daskjob_schema):
     assert cluster["scheduler"]["service"]["type"] == "ClusterIP"
 
 
+@pytest.mark.parametrize(("codes", "runs"), [([0], 1), ([2], 1), ([1, 137, 0], 3), ([1, 2], 2), ([1] * 9, 4)])
+def test_the_daskjob_tries_again_only_what_may_pass_and_not_for_ever(codes, runs, tmp_path):
+    pod = manifests("daskjob.yaml")[0]["spec"]["job"]["spec"]
+    (container,) = pod["containers"]
+    (tmp_path / "codes").write_text("".join(f"{code}\n" for code in codes))
+    for name, body in (("pzcatalog", 'echo >>runs; exit "$(sed -n "$(wc -l <runs)p" codes)"'), ("sleep", "")):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    ended = subprocess.run(
+        container["command"] + container["args"], cwd=tmp_path, env={"PATH": f"{tmp_path}:{os.defpath}"}
+    )
+    assert (ended.returncode, len((tmp_path / "runs").read_text())) == (codes[runs - 1], runs)
+    assert pod["restartPolicy"] == "Never"
+
+
 def test_the_example_settings_load(tmp_path):
     (tmp_path / "build.toml").write_text(manifests("shared.yaml")[1]["data"]["build.toml"])
     assert load_settings(tmp_path / "build.toml").log == "json"
@@ -88,6 +104,7 @@ def test_systemd_accepts_the_units(tmp_path):
 
 def test_the_pins_satisfy_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
     pins = dict(re.findall(r"(?m)^([\w-]+)==(\S+)$", (DEPLOY / "requirements.txt").read_text()))
-    for requirement in map(Requirement, project["dependencies"] + project["optional-dependencies"]["cluster"]):
+    for requirement in map(Requirement, project["dependencies"] + extras["cluster"] + extras["remote"]):
         assert pins[requirement.name] in requirement.specifier

@@ -6,7 +6,7 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # a rerun resumes
+      restartPolicy: Never  # OnFailure would run bad input again for ever, and keep the workers
       securityContext: &user
         runAsNonRoot: true
         runAsUser: 1000
@@ -17,9 +17,19 @@ spec:
           image: &image pzcatalog:1.0.0
           command: [sh, -c]
           args:
-            - >-
-              exec pzcatalog build /etc/pzcatalog/build.toml --output /data/catalog
-              --scheduler "$DASK_SCHEDULER_ADDRESS" --worker-timeout 900
+            # A rerun resumes, so a failed run (1) or a killed one (137) is tried again, three times at most.
+            - |
+              trap 'kill "$build"; wait "$build"; exit 143' TERM
+              for pause in 0 30 60 120; do
+                sleep "$pause" & build=$!
+                wait "$build"
+                pzcatalog build /etc/pzcatalog/build.toml --output /data/catalog \
+                  --scheduler "$DASK_SCHEDULER_ADDRESS" --worker-timeout 900 & build=$!
+                wait "$build"
+                code=$?
+                case $code in 1 | 137) ;; *) break ;; esac
+              done
+              exit "$code"
           resources: &resources
             requests: {cpu: "1", memory: 2Gi}
             limits: {memory: 2Gi}

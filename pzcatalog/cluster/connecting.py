@@ -13,11 +13,10 @@ from typing import Any
 
 import dask
 import distributed
-from dask.system import CPU_COUNT
-from distributed.system import MEMORY_LIMIT
 
 from pzcatalog.cluster.background import in_background
 from pzcatalog.cluster.batch import batch_cluster
+from pzcatalog.cluster.limits import usable_cores, usable_memory
 from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.errors import BuildError, InputError, import_extra
 
@@ -37,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 def default_workers() -> int:
     """Return one worker for each core, as far as memory allows."""
-    return max(1, min(CPU_COUNT, MEMORY_LIMIT // _WORKER_BYTES - 1))
+    return max(1, min(usable_cores(), usable_memory() // _WORKER_BYTES - 1))
 
 
 def stop_if_reimported() -> None:
@@ -73,6 +72,9 @@ def connect(options: ClusterOptions, rows: int, scratch: Path, client: Any = Non
                     stack.enter_context(dask.config.set({} if options.performance_report else _LOCAL_CONFIG))
                     cluster = _local_cluster(options, is_small, has_dashboard)
                 stack.callback(_close, cluster)
+                if options.cluster:
+                    stack.callback(_close, cluster.fleet)
+                    cluster.fleet.start()
                 client = distributed.Client(cluster, set_as_default=False)
             stack.callback(_close, client)
         if has_dashboard and client.dashboard_link:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+from pzcatalog.cluster.batch import fleet_of
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.cluster.work import Record, Work
 from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError, RedoError
@@ -111,7 +112,7 @@ class Runner:
                 arrivals.put((None, error))
 
         threading.Thread(target=collect, daemon=True).start()
-        remaining, had_workers = len(jobs), time.monotonic()
+        remaining, had_workers = len(jobs), _progressed(client)
         try:
             while remaining:
                 try:
@@ -123,7 +124,7 @@ class Runner:
                     self._check_alive(client, had_workers)
                 if number is None:
                     raise BuildError(f"Dask failed in the {stage} stage ({outcome!r}). {RESUME}")
-                remaining, had_workers = remaining - 1, time.monotonic()
+                remaining, had_workers = remaining - 1, _progressed(client)
                 yield number, outcome
         finally:
             if remaining:
@@ -139,10 +140,12 @@ class Runner:
             workers = client.sync(client.scheduler.ncores, callback_timeout=_SCHEDULER_PATIENCE)
         except (OSError, RuntimeError, AttributeError, CancelledError):
             raise BuildError(f"The connection to the scheduler was lost. {RESUME}") from None
+        if fleet := fleet_of(client):
+            fleet.check()
         if not workers and time.monotonic() - had_workers > self._worker_timeout:
+            advice = fleet.why_no_workers() if fleet else "Start workers, or look at their logs."
             raise BuildError(
-                f"No worker came in {self._worker_timeout:g} s. Start workers, or look at their logs, or wait longer "
-                f"with --worker-timeout. {RESUME}"
+                f"No worker came in {self._worker_timeout:g} s. {advice} Wait longer with --worker-timeout. {RESUME}"
             )
         return time.monotonic() if workers else had_workers
 
@@ -167,6 +170,13 @@ class Runner:
         for address, (version, sees_work) in answers.items():
             if problem := _unfit_worker(version, sees_work, __version__, self.work):
                 raise BuildError(f"{address}: {problem}")
+
+
+def _progressed(client: Any) -> float:
+    """Note that a stage began or a task ended, and return the time."""
+    if fleet := fleet_of(client):
+        fleet.note_progress()
+    return time.monotonic()
 
 
 def _unfit_worker(version: str | None, sees_work: bool, wanted: str, work: Work) -> str | None:

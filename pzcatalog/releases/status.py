@@ -14,6 +14,13 @@ from pzcatalog.storage.locks import is_locked
 
 def folder_status(folder: Path) -> dict[str, Any]:
     """Return the `state` (running, interrupted, finished or releases), and what is known of it."""
+    try:
+        return _status(folder)
+    except PermissionError as error:
+        raise InputError(f"{error.filename or folder} may not be read. Ask its owner for access.") from None
+
+
+def _status(folder: Path) -> dict[str, Any]:
     if (folder / HISTORY).is_file():
         history = History.read(folder)
         building = [entry.name for entry in history.releases if entry.state == "building"]

@@ -33,9 +33,10 @@ class HttpFile(io.RawIOBase):
     A server that ignores ranges is read straight through. The first step back copies its file to a temporary one.
     """
 
+    _response: Any = None
+
     def __init__(self, url: str, start: int = 0) -> None:
         self._url, self._position, self._range_bytes = url, start, _FIRST_RANGE_BYTES
-        self._response: Any = None
         self._copy: IO[bytes] | None = None
         self.size: int | None = None
         self.version: tuple[int | None, str | None] | None = None
@@ -74,15 +75,18 @@ class HttpFile(io.RawIOBase):
         return len(data)
 
     def close(self) -> None:
-        for resource in (self._response, self._copy):
-            if resource is not None:
-                resource.close()
+        self._hang_up()
+        if self._copy:
+            self._copy.close()
         super().close()
+
+    def _hang_up(self) -> None:
+        if self._response is not None:
+            self._response.close()
 
     def _request(self, start: int, wanted: int = 0, ranged: bool = True) -> None:
         """Ask for some bytes, and note which of them the server says that it is sending."""
-        if self._response is not None:
-            self._response.close()
+        self._hang_up()
         headers = {"Range": f"bytes={start}-{start + max(wanted, self._range_bytes) - 1}"} if ranged else {}
         self._response = _get(self._url, headers)
         status, answer = self._response.status_code, self._response.headers
