@@ -19,6 +19,8 @@ from pzcatalog.cluster.batch import batch_cluster
 from pzcatalog.cluster.limits import usable_cores, usable_memory
 from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.errors import BuildError, InputError, import_extra
+from pzcatalog.storage.files import atomic_path
+from pzcatalog.storage.ownership import SIGNATURE, require_replaceable
 
 SMALL_BUILD_ROWS = 300_000  # below this, starting processes takes longer than the work
 _WORKER_BYTES = 1_500_000_000
@@ -56,6 +58,8 @@ class LocalNanny(distributed.Nanny):
 @contextmanager
 def connect(options: ClusterOptions, rows: int, scratch: Path, client: Any = None) -> Iterator[distributed.Client]:
     """Yield the caller's client, or one for the cluster that the settings describe."""
+    if options.performance_report:
+        require_replaceable(options.performance_report, "--performance-report")
     with ExitStack() as stack:
         has_dashboard = True
         if client is None:
@@ -190,9 +194,13 @@ def _close(resource: Any) -> None:
 def _performance_report(client: distributed.Client, path: Path) -> Iterator[None]:
     import_extra("bokeh", "cluster")
     path.parent.mkdir(parents=True, exist_ok=True)
-    report = distributed.performance_report(str(path))
-    with client.as_current(), dask.config.set(scheduler=client):
-        report.__enter__()
-    yield
-    with client.as_current(), dask.config.set(scheduler=client):
-        report.__exit__(None, None, None)  # only after success: a dead scheduler would never answer
+    with atomic_path(path) as draft:
+        report = distributed.performance_report(str(draft))
+        with client.as_current(), dask.config.set(scheduler=client):
+            report.__enter__()
+        yield
+        with client.as_current(), dask.config.set(scheduler=client):
+            report.__exit__(None, None, None)  # only after success: a dead scheduler would never answer
+        with draft.open("a") as page:
+            page.write(f"\n<!-- {SIGNATURE} -->\n")
+        require_replaceable(path, "--performance-report")  # hours may have passed since the first look

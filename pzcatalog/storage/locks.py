@@ -127,8 +127,10 @@ def _holder(path: Path) -> _Holder | None:
         return None
     except (PermissionError, ValueError, KeyError, TypeError):
         host = process = None
-    status = path.stat()
-    return _Holder(host, process, status.st_mtime) if status.st_size else None
+    with suppress(FileNotFoundError):
+        if (status := path.stat()).st_size:
+            return _Holder(host, process, status.st_mtime)
+    return None
 
 
 def _outwait(path: Path, holder: _Holder) -> None:

@@ -109,13 +109,13 @@ def test_a_refusal_is_shown_at_once(batch, system, message, kind):
         pass
 
 
-def test_a_later_refusal_is_shown_and_outlasted(batch, caplog):
-    with batch.connected():
+def test_a_later_refusal_is_shown_and_outlasted(batch):
+    with Progress() as progress, batch.connected():
         batch.refuse("the partition is draining")
         batch.stop(*batch.start(1))
         with pytest.raises(BuildError, match=r"No worker came .*the partition is draining"):
             batch.run_task(timeout=0.5)
-        assert caplog.text.count("the partition is draining") == 1
+        assert ["the partition is draining" in warning for warning in progress.warnings] == [True]
         (batch.folder / "refusal").unlink()
         wait_until(lambda: batch.queued() == [2])
 
