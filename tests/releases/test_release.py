@@ -121,3 +121,25 @@ def test_pruning_keeps_the_last_releases_and_all_that_it_did_not_make_and_rollba
     assert "rolled back" in site.release()
     assert site.galaxies() == 801
     assert "no release before" in cli("release", site.config, "--rollback", code=2)
+
+
+def test_a_rollback_is_remembered_after_its_release_is_pruned(site):
+    site.release(survey(800, 2))
+    site.release(bad := survey(801, 2))
+    (notes := (site.root / "current").resolve() / "pofz/why.txt").write_text("mine")
+    cli("release", site.config, "--rollback")
+    with pytest.raises(GateError):
+        site.release(bad[:300])
+    assert [path for path in notes.parents[1].rglob("*") if path.is_file()] == [notes]
+    assert "rolled back" in site.release(bad)
+    assert site.galaxies() == 800
+
+
+def test_a_release_that_is_an_input_is_not_pruned_and_foreign_metrics_stay(site):
+    site.release(survey(800, 2))
+    first = (site.root / "current").resolve()
+    site.config.write_text(site.config.read_text().replace("keep = 2", f'keep = 1\nmodel = "{first}"'))
+    (site.root / "metrics.prom").write_text("mine")
+    site.release(survey(801, 2))
+    assert (site.galaxies(), pzcatalog.verify(first)) == (801, [])
+    assert (site.root / "metrics.prom").read_text() == "mine"
