@@ -16,6 +16,9 @@ FORMATS = {
     "fits": "pzcatalog.catalog.formats.fits:FORMAT",
     "qp": "pzcatalog.catalog.formats.qp:FORMAT",
     "dat": "pzcatalog.catalog.formats.dat:FORMAT",
+    "hats": "pzcatalog.catalog.formats.hats:FORMAT",
+    "qp-ordered": "pzcatalog.catalog.formats.qp_ordered:FORMAT",
+    "quantiles": "pzcatalog.catalog.formats.quantiles:FORMAT",
     "dr7": "pzcatalog.catalog.formats.dr7:FORMAT",
 }
 

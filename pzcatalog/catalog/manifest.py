@@ -44,6 +44,13 @@ class SliceEntry(BaseModel):
     key: str
 
 
+class ArrangedEntry(BaseModel):
+    """The files of a format that is not cut by slice. An unchanged key means unchanged bytes."""
+
+    key: str
+    slices: dict[str, list[int]]  # by file, the slices that its rows come from
+
+
 class Manifest(BaseModel):
     """The record of a build."""
 
@@ -63,6 +70,7 @@ class Manifest(BaseModel):
     formats: list[str]
     sliced_by_ra: bool
     slices: list[SliceEntry]
+    arranged: dict[str, ArrangedEntry] = {}  # by format
     files: dict[str, FileEntry]
 
     @field_validator("files")

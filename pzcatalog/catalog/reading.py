@@ -1,7 +1,7 @@
 """Read a finished catalog, whichever formats it has."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.catalog.folder import open_manifest
-from pzcatalog.catalog.formats import Format, format_named, index
+from pzcatalog.catalog.formats import ArrangedFormat, Format, Share, format_named, index
 from pzcatalog.catalog.formats.blocks import Contents, pofz_of
 from pzcatalog.catalog.manifest import FileEntry
 from pzcatalog.errors import BuildError, InputError
@@ -23,6 +23,8 @@ from pzcatalog.redshift.grid import Grid
 from pzcatalog.registry import FORMATS
 from pzcatalog.settings import parse_ra_range
 from pzcatalog.tables.rows import in_ra_range
+
+_BLOCKS_A_PARTITION = 500  # a million galaxies on the default grid
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,6 +90,15 @@ class Galaxies:
         return Grid(self.grid[0], self.grid[-1], len(self.grid))
 
 
+@dataclass(frozen=True)
+class _Stretch:
+    """A file, or a share of a large one."""
+
+    path: Path
+    entry: FileEntry
+    read: Callable[[], Iterator[pa.RecordBatch]]
+
+
 class Catalog:
     """A finished catalog. `open_catalog` and `build` return one.
 
@@ -140,9 +151,12 @@ class Catalog:
         Returns
         -------
         Galaxies
-            In the catalog's order.
+            In the catalog's order: by RA and id or, without positions, as in the input.
         """
-        return _as_galaxies(self._blocks(ids, ra_range, cone), self._manifest.contents)
+        galaxies = _as_galaxies(self._blocks(ids, ra_range, cone), self._manifest.contents)
+        if isinstance(self._format, ArrangedFormat) and self._manifest.sliced_by_ra:
+            return galaxies[galaxies.table.sort_values(["ra", "id"]).index.to_numpy()]
+        return galaxies
 
     def scan(
         self,
@@ -151,7 +165,7 @@ class Catalog:
         ra_range: tuple[float, float] | None = None,
         cone: tuple[float, float, float] | None = None,
     ) -> Iterator[Galaxies]:
-        """Yield what `select` returns a few thousand galaxies at a time, for selections too large to hold."""
+        """Yield what `select` returns a few thousand galaxies at a time, in the order of the files."""
         return (_as_galaxies([block], self._manifest.contents) for block in self._blocks(ids, ra_range, cone))
 
     def to_dask(self) -> Any:
@@ -159,14 +173,30 @@ class Catalog:
         import dask
         import dask.dataframe
 
-        files = [self._file(number) for number, entry in enumerate(self._manifest.slices) if entry.rows]
-        read = partial(_read_frame, file_format=self._format, contents=self._manifest.contents)
+        schema = self._manifest.contents.schema
+        stretches = self._stretches([number for number, entry in enumerate(self._manifest.slices) if entry.rows])
+        read = partial(_read_frame, schema=schema)
         with dask.config.set({"dataframe.convert-string": False}):  # it would turn the arrays into text
-            return dask.dataframe.from_map(read, files, meta=_as_frame(self._manifest.contents.schema.empty_table()))
+            return dask.dataframe.from_map(read, list(stretches), meta=_as_frame(schema.empty_table()))
 
-    def _file(self, number: int, file_format: Format | None = None) -> tuple[Path, FileEntry]:
-        path = (file_format or self._format).path(self._manifest.slicing, number)
+    def _file(self, number: int, file_format: Format) -> tuple[Path, FileEntry]:
+        path = file_format.path(self._manifest.slicing, number)
         return self.path / path, self._manifest.files[path]
+
+    def _stretches(self, slices: Iterable[int]) -> Iterator[_Stretch]:
+        """Yield whatever holds rows of these slices."""
+        file_format, contents = self._format, self._manifest.contents
+        if isinstance(file_format, Format):
+            for path, entry in (self._file(number, file_format) for number in slices):
+                yield _Stretch(path, entry, partial(file_format.read, path, contents))
+            return
+        wanted = set(slices)
+        for name, held in self._manifest.arranged[file_format.name].slices.items():
+            if wanted.intersection(held) and not file_format.is_copy(name):
+                path, entry = self.path / name, self._manifest.files[name]
+                shares = 1 + (entry.rows or 0) // (_BLOCKS_A_PARTITION * contents.block_rows)
+                for share in range(shares):
+                    yield _Stretch(path, entry, partial(file_format.read, path, contents, Share(share, shares)))
 
     def _blocks(self, ids: Any, ra_range: Any, cone: Any) -> Iterator[pa.RecordBatch]:
         manifest = self._manifest
@@ -182,10 +212,13 @@ class Catalog:
             needed &= in_ra_range(low, start, stop) | (
                 (low <= start % 360) & (start % 360 < manifest.slicing.edges[1:])
             )
-        for number in np.flatnonzero(needed).tolist():
-            if wanted is not None and not index.may_hold(_intact(*self._file(number, index.INDEX)), wanted):
-                continue
-            for block in _read(self._file(number), self._format, manifest.contents):
+        slices = (
+            number
+            for number in np.flatnonzero(needed).tolist()
+            if wanted is None or index.may_hold(_intact(*self._file(number, index.INDEX)), wanted)
+        )
+        for stretch in self._stretches(slices):
+            for block in _read(stretch, manifest.contents.schema):
                 keep = np.ones(len(block), bool)
                 if wanted is not None:
                     keep &= pc.is_in(block["id"], wanted).to_numpy(zero_copy_only=False)
@@ -203,15 +236,16 @@ def _intact(path: Path, entry: FileEntry) -> Path:
     return path
 
 
-def _read(file: tuple[Path, FileEntry], file_format: Format, contents: Contents) -> Iterator[pa.RecordBatch]:
+def _read(stretch: _Stretch, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     try:
-        yield from file_format.read(_intact(*file), contents)
+        _intact(stretch.path, stretch.entry)
+        yield from (block.select(schema.names) for block in stretch.read())
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
-        raise BuildError(f"{file[0]} is damaged ({error}). Run the same build again to remake it.") from None
+        raise BuildError(f"{stretch.path} is damaged ({error}). Run the same build again to remake it.") from None
 
 
-def _read_frame(file: tuple[Path, FileEntry], file_format: Format, contents: Contents) -> pd.DataFrame:
-    return _as_frame(pa.Table.from_batches(_read(file, file_format, contents), contents.schema))
+def _read_frame(stretch: _Stretch, schema: pa.Schema) -> pd.DataFrame:
+    return _as_frame(pa.Table.from_batches(_read(stretch, schema), schema))
 
 
 def _as_frame(table: pa.Table) -> pd.DataFrame:

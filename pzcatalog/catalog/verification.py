@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from joblib import cpu_count
 
-from pzcatalog.catalog.formats import Format, format_named
+from pzcatalog.catalog.formats import SORT_KEY, ArrangedFormat, Format, Share, format_named
 from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.redshift.flags import OFF_GRID
 from pzcatalog.storage.files import checksum, uncache
+from pzcatalog.storage.ownership import files_under
 
 _TEXT_ROUNDING = 5e-5
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
@@ -23,27 +24,44 @@ _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None) -> list[str]:
     """Return everything that is wrong: checksums, counts, RA bounds, order and normalisation."""
     slicing, formats = manifest.slicing, [format_named(name) for name in manifest.formats]
-    slices = {kind.path(slicing, n): (n, kind) for kind in formats for n in range(slicing.size)}
+    slices = {
+        kind.path(slicing, n): (n, kind) for kind in formats if isinstance(kind, Format) for n in range(slicing.size)
+    }
+    entries = [(kind, manifest.arranged.get(kind.name)) for kind in formats if isinstance(kind, ArrangedFormat)]
+    arranged = {path: kind for kind, entry in entries if entry for path in entry.slices}
 
     def check(path: str) -> list[str]:
         problems = _check_bytes(folder, manifest, path)
-        if path in slices:
-            if problems != ["is missing"]:
+        is_read = path in slices or (path in arranged and not arranged[path].is_copy(path))
+        if is_read and problems != ["is missing"]:
+            if path in slices:
                 problems += _check_slice(folder / path, manifest, *slices[path])
-                uncache(folder / path)
-            advance(manifest.slices[slices[path][0]].rows)
+            else:
+                problems += _check_arranged(folder, manifest, path, arranged[path])
+            uncache(folder / path)
+        advance((manifest.files[path].rows or 0) if is_read else 0)
         return [f"{path}: {problem}" for problem in problems]
 
-    problems = [f"{path}: is not in the manifest" for path in (*slices, *_TABLES) if path not in manifest.files]
+    expected = (*slices, *arranged, *_TABLES)
+    problems = [f"{path}: is not in the manifest" for path in expected if path not in manifest.files]
     with ThreadPoolExecutor(cpu_count()) as pool:
         try:
             problems += [problem for found in pool.map(check, manifest.files) for problem in found]
         finally:
             pool.shutdown(cancel_futures=True)
     for kind in formats:
-        names = (f"{kind.folder}/{path.name}" for path in sorted((folder / kind.folder).glob("[!.]*")))
-        problems += [f"{name}: does not belong to this catalog" for name in names if name not in slices]
+        names = (f"{kind.folder}/{name}" for name in _visible_files(folder / kind.folder))
+        problems += [f"{name}: does not belong to this catalog" for name in names if name not in manifest.files]
+        if isinstance(kind, ArrangedFormat):
+            held = (path for path in manifest.files if arranged.get(path) is kind and not kind.is_copy(path))
+            if sum(manifest.files[path].rows or 0 for path in held) != manifest.rows["photometry"].used:
+                problems.append(f"manifest.json: the {kind.name} files do not add up to the galaxies written")
     return problems + list(_check_counts(folder, manifest))
+
+
+def _visible_files(folder: Path) -> Iterator[str]:
+    for path in sorted(folder.glob("[!.]*")):
+        yield from (name for name in files_under(folder, path.name) if "/." not in name)
 
 
 def _check_bytes(folder: Path, manifest: Manifest, path: str) -> list[str]:
@@ -67,6 +85,26 @@ def _check_slice(path: Path, manifest: Manifest, number: int, file_format: Forma
     except Exception as error:  # damaged bytes fail in as many ways as there are libraries
         return [*problems, f"cannot be read ({error})"]
     if rows != (expected := manifest.slices[number].rows):
+        problems[f"has {rows:,} rows where the manifest has {expected:,}"] = None
+    return list(problems)
+
+
+def _check_arranged(folder: Path, manifest: Manifest, path: str, file_format: ArrangedFormat) -> list[str]:
+    problems: dict[str, None] = {}
+    rows, last_key = 0, 0
+    try:
+        bounds = file_format.key_ranges(path).ravel()
+        for block in filter(len, file_format.read(folder / path, manifest.contents, Share())):
+            keys = block[SORT_KEY].to_numpy()
+            problems |= dict.fromkeys(_check_pofz(block, manifest))
+            if (np.diff(keys, prepend=last_key) < 0).any():
+                problems["is not in order"] = None
+            if not (np.searchsorted(bounds, keys, side="right") % 2).all():
+                problems["has a row that belongs in another file"] = None
+            rows, last_key = rows + len(block), keys[-1]
+    except Exception as error:  # as for a slice
+        return [*problems, f"cannot be read ({error})"]
+    if rows != (expected := manifest.files[path].rows or 0):
         problems[f"has {rows:,} rows where the manifest has {expected:,}"] = None
     return list(problems)
 

@@ -15,6 +15,7 @@ from pzcatalog.cluster.work import DamagedWorkError, Work
 from pzcatalog.errors import BuildError
 from pzcatalog.model.model import Model
 from pzcatalog.model.store import MODEL, save_model
+from pzcatalog.pipeline.arranging import Arrangement
 from pzcatalog.pipeline.cautions import warn_of_weak_results
 from pzcatalog.pipeline.estimating import link_or_copy, summary_of
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint
@@ -24,7 +25,8 @@ from pzcatalog.pipeline.stages import Computed
 from pzcatalog.redshift import flags
 from pzcatalog.redshift.weights import effective_size
 from pzcatalog.settings import INPUT, METHOD, OUTPUT, SUBSET, Settings, setting_names
-from pzcatalog.storage.files import checksum
+from pzcatalog.storage.files import checksum, sync
+from pzcatalog.storage.ownership import files_under
 from pzcatalog.version import __version__
 
 
@@ -45,7 +47,7 @@ def assemble(
     save_model(staging / MODEL, model)
     products.write_weights(staging, model)
     products.write_nz(staging, model, summaries["pofz"].sum(axis=0), is_borrowed=settings.model is not None)
-    products.write_rejected(staging, chain(rejected_rows(work, done), inputs.training.rejected.to_batches()))
+    products.write_rejected(staging, chain(rejected_rows(work, done.rejected), inputs.training.rejected.to_batches()))
     small = {
         products.WEIGHTS: inputs.training.counts.used,
         products.NZ: model.method.grid.size,
@@ -53,10 +55,10 @@ def assemble(
         SUMMARY: None,
         **{f"{MODEL}/{path.name}": None for path in sorted((staging / MODEL).iterdir())},
     }
-    entries = _link_slices(staging, work, computed) | {
-        name: FileEntry(rows=rows, bytes=(staging / name).stat().st_size, xxh3_128=str(checksum(staging / name)))
-        for name, rows in small.items()
-    }
+    entries = _link_slices(staging, work, computed)
+    for arrangement in computed.arrangements:
+        entries |= _link_arranged(staging, work, arrangement)
+    entries |= {name: _entry_of(staging / name, rows) for name, rows in small.items()}
     warn_of_weak_results(model, summaries)
     statistics = _statistics(model, summaries) | computed.statistics
     sources = {"training": inputs.training.source, "photometry": inputs.photometry}
@@ -81,6 +83,7 @@ def assemble(
             SliceEntry(name=output.slicing.name(number), rows=int(done.totals[0, number]), key=key)
             for number, key in enumerate(computed.slices)
         ],
+        arranged={each.format.name: each.entry for each in computed.arrangements},
         files=entries,
     )
 
@@ -88,16 +91,38 @@ def assemble(
 def _link_slices(staging: Path, work: Work, computed: Computed) -> dict[str, FileEntry]:
     entries = {}
     for file_format in computed.output.formats:
-        (staging / file_format.folder).mkdir()
         for number, (key, record) in enumerate(computed.slices.items()):
             name, path = f"{key}.{file_format.name}", file_format.path(computed.output.slicing, number)
-            try:
-                link_or_copy(work.root / name, staging / path)
-            except FileNotFoundError:
-                raise DamagedWorkError(name) from None
-            rows, size = int(computed.partition.totals[0, number]), (staging / path).stat().st_size
-            entries[path] = FileEntry(rows=rows, bytes=size, xxh3_128=record["files"][name])
+            rows = int(computed.partition.totals[0, number])
+            entries[path] = _link(work.root / name, staging / path, rows, record["files"][name])
     return entries
+
+
+def _link_arranged(staging: Path, work: Work, arrangement: Arrangement) -> dict[str, FileEntry]:
+    entries, file_format = {}, arrangement.format
+    for path, record in arrangement.written.items():
+        ((name, digest),) = record["files"].items()
+        entries[path] = _link(work.root / name, staging / path, record["rows"], digest)
+    if file_format.describe:
+        file_format.describe(staging, arrangement.contents, list(entries))
+    for path in files_under(staging, file_format.folder):
+        if path not in entries:
+            sync(staging / path)
+            entries[path] = _entry_of(staging / path)
+    return entries
+
+
+def _link(source: Path, target: Path, rows: int, digest: str) -> FileEntry:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        link_or_copy(source, target)
+    except FileNotFoundError:
+        raise DamagedWorkError(source.name) from None
+    return FileEntry(rows=rows, bytes=target.stat().st_size, xxh3_128=digest)
+
+
+def _entry_of(path: Path, rows: int | None = None) -> FileEntry:
+    return FileEntry(rows=rows, bytes=path.stat().st_size, xxh3_128=str(checksum(path)))
 
 
 def _statistics(model: Model, summaries: Summary) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pzcatalog.catalog.formats import Format, RowBytes
+from pzcatalog.catalog.formats import AnyFormat, ArrangedFormat, RowBytes
 from pzcatalog.errors import InputError
 from pzcatalog.model.model import Predictor
 from pzcatalog.pipeline.chunks import MOST_RUNS_READ_DIRECTLY
@@ -17,6 +17,7 @@ from pzcatalog.tables.source import Schema
 _CARRIED_BYTES = 16
 LOW_FILL = 0.2  # assumed until there is a model to ask
 _PART_BYTES = RowBytes(55, 0.1, 4)
+_SORTED_BYTES = RowBytes(42, 4)
 _MARGIN = 1.05
 
 
@@ -36,14 +37,16 @@ def work_bytes(rows: float, reading: Reading) -> float:
     """Return the size of the runs, their id hashes, any merged runs, and the chunks."""
     most_runs = 2 * rows / reading.run_rows  # pieces of the input may fill a run only by half
     copies = 3 if most_runs > MOST_RUNS_READ_DIRECTLY else 2
-    return rows * (copies * working_row_bytes(reading.schema, reading.precise, reading.parts) + 8)
+    row_bytes = working_row_bytes(reading.schema, reading.precise, reading.parts) + 8 * reading.keeps_row_numbers
+    return rows * (copies * row_bytes + 8)
 
 
 def output_bytes(
-    rows: float, formats: Sequence[Format], grid_points: int, filled: float, carried: int, rows_in_parts: int = 0
+    rows: float, formats: Sequence[AnyFormat], grid_points: int, filled: float, carried: int, rows_in_parts: int = 0
 ) -> float:
-    """Return the size of the slices, and of the parts that crowded ones are joined from."""
+    """Return the size of the output, and of the work files that it is joined or arranged from."""
     sizes = [(rows, each.row_bytes) for each in formats] + [(rows_in_parts, _PART_BYTES)]
+    sizes += [(rows, _SORTED_BYTES) for each in formats if isinstance(each, ArrangedFormat)]
     row_sizes = ((n, fixed + grid_points * (each + filled * more)) for n, (fixed, each, more) in sizes)
     return _MARGIN * sum(count * (size + _CARRIED_BYTES * carried) for count, size in row_sizes)
 
@@ -54,7 +57,7 @@ def require_disk(work: Path, needed: float, reusable: str = "") -> None:
     if needed > free and needed > free + sum(map(_bytes_of, work.glob(reusable) if reusable else ())):
         raise InputError(
             f"{work.parent} has {_size(free)} of disk free, and this build needs about {_size(needed)}. Free some "
-            "space, choose another --output, or write less with --format parquet, --ra-range or --sample."
+            "space, choose another --output, or write less with --format quantiles, --ra-range or --sample."
         )
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.catalog.formats import Format
+from pzcatalog.catalog.formats import INPUT_ROW, ArrangedFormat, Format
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.summary import Summary, combined, summarize
@@ -17,7 +17,9 @@ from pzcatalog.cluster.work import DamagedWorkError, Record, Work
 from pzcatalog.pipeline.chunks import ChunkFile
 from pzcatalog.pipeline.runs import CARRIED, galaxies_of, slice_starts
 from pzcatalog.pipeline.sharing import SharedPredictor
+from pzcatalog.pipeline.sorting import write_sorted
 from pzcatalog.redshift.pofz import Estimates
+from pzcatalog.redshift.points import point_estimates
 from pzcatalog.storage.files import atomic_file, atomic_path, checksum
 
 Earlier = tuple[dict[str, tuple[Path, str]], Summary | None]
@@ -30,7 +32,9 @@ class Output:
     contents: Contents
     slicing: Slicing
     formats: tuple[Format, ...]
+    arranged: tuple[ArrangedFormat, ...]  # for each, a slice leaves its rows in that format's order, as a work file
     carried: dict[str, str]  # the input column behind each output name
+    point_estimates: bool
 
 
 def summary_of(record: Record) -> Summary:
@@ -124,6 +128,9 @@ def _write_slice(work: Work, key: str, output: Output, blocks: Blocks, summary: 
         f"{key}.{each.name}": each.write(work.root / f"{key}.{each.name}", output.contents, blocks)
         for each in output.formats
     }
+    for arranged in output.arranged:
+        name = f"{key}.{arranged.name}"
+        files[name] = write_sorted(work.root / name, output.contents, blocks(), arranged.sort_key)
     work.save(key, record := {"files": files, **summary})
     return record
 
@@ -147,9 +154,11 @@ class _Results:
             "flags": estimates.flags,
             "pofz": as_lists(estimates.pofz),
             **({} if photoz is None else {"z_ann": photoz}),
+            **(point_estimates(estimates.pofz, output.contents.grid) if output.point_estimates else {}),
             **{name: table[CARRIED + column].combine_chunks() for name, column in output.carried.items()},
             "_window_scale": estimates.window_scale,
             "_magnitude": self._magnitudes[:, self._reference],
+            **({INPUT_ROW: table[INPUT_ROW].combine_chunks()} if INPUT_ROW in table.column_names else {}),
         })  # fmt: skip
 
     def summary(self, rows: slice) -> Summary:

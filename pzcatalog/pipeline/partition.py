@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pzcatalog.catalog.formats import INPUT_ROW
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Record, Work, work_key
@@ -32,6 +34,7 @@ class Reading:
     parts: tuple[str, ...]  # of Observations, that the estimator uses beyond magnitudes
     precise: bool  # keep float64 magnitudes, so that colours are rounded only once
     chunk_rows: int
+    keeps_row_numbers: bool = False
     slicing: Slicing = field(default_factory=Slicing)
 
     @property
@@ -56,6 +59,14 @@ class Part:
         return [self.digest, table.path, self.piece, self.first_number, self.file.mapping, self.file.cut_columns]
 
 
+class RejectedFile(NamedTuple):
+    """A work file of rejected rows, and where each of the parts that they come from starts."""
+
+    name: str
+    starts_in_file: list[int]
+    starts_in_input: list[int]  # counted through all the input's files
+
+
 @dataclass(frozen=True)
 class Partition:
     """The catalog as sorted runs."""
@@ -66,7 +77,7 @@ class Partition:
     totals: np.ndarray  # see `slice_totals`
     samples: tuple[np.ndarray, np.ndarray]  # positions and ids, evenly drawn, for splitting crowded slices
     counts: RowCounts
-    rejected: list[tuple[str, list[int]]]  # each file of rejected rows, and where in its input each part starts
+    rejected: list[RejectedFile]
 
 
 def partition(
@@ -78,7 +89,7 @@ def partition(
         for file in source.files
         for piece in file.table.pieces(reading.run_rows // 2)
     ]
-    if not (source.has("id") and source.has("ra")):
+    if reading.keeps_row_numbers or not (source.has("id") and source.has("ra")):
         parts, rows = _numbered(runner, parts, reading.run_rows)
         reading = reading if source.has("ra") else replace(reading, slicing=Slicing.numbered(rows))
     groups = _grouped(parts, reading.run_rows)
@@ -140,12 +151,13 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
     }
 
 
-def rejected_rows(work: Work, done: Partition) -> Iterator[pa.RecordBatch]:
-    """Stream the rejected rows in input order, each numbered within its file."""
-    for name, part_starts in done.rejected:
-        with pa.OSFile(str(work.root / name)) as file:
+def rejected_rows(work: Work, files: list[RejectedFile], within_file: bool = True) -> Iterator[pa.RecordBatch]:
+    """Stream the rejected rows in input order, each numbered within its file or else through the whole input."""
+    for rejected in files:
+        starts = pa.array(rejected.starts_in_file if within_file else rejected.starts_in_input)
+        with pa.OSFile(str(work.root / rejected.name)) as file:
             for batch in pa.ipc.open_stream(file):
-                row = pc.add(batch["row"], pa.array(part_starts).take(batch["part"]))
+                row = pc.add(batch["row"], starts.take(batch["part"]))
                 yield batch.set_column(1, "row", row).drop_columns("part")
 
 
@@ -185,6 +197,7 @@ def _working_table(rows: Rows, reading: Reading) -> pa.Table:
         "dec": rows.roles["dec"],
         **replace(rows.galaxies.only(reading.parts), magnitudes=magnitudes).as_columns(),
         **{CARRIED + name: column for name, column in rows.carried.items()},
+        **({INPUT_ROW: rows.roles["number"]} if reading.keeps_row_numbers else {}),
     })  # fmt: skip
 
 
@@ -211,17 +224,19 @@ def _write_run(work: Work, name: str, run: pa.Table) -> dict[str, str]:
 def _collected(
     source: Source, reading: Reading, keys: list[str], groups: list[list[Part]], records: list[Record]
 ) -> Partition:
-    seen, rejected = Counter[str](), []
+    seen, rows_read, rejected = Counter[str](), 0, []
     for key, group, record in zip(keys, groups, records, strict=True):
-        starts = []
+        file = RejectedFile(f"{key}.rejected", [], [])
         for part, read in zip(group, record["read"], strict=True):
-            starts.append(seen[part.file.table.path])
+            file.starts_in_file.append(seen[part.file.table.path])
+            file.starts_in_input.append(rows_read)
             seen[part.file.table.path] += read
-        rejected += [(f"{key}.rejected", starts)] if record["reasons"] else []
+            rows_read += read
+        rejected += [file] if record["reasons"] else []
     totals = np.stack([record["totals"] for record in records]).sum(axis=0)
     reasons = sum((Counter(record["reasons"]) for record in records), Counter[str]())
     not_selected = sum(record["not_selected"] for record in records)
-    counts = RowCounts.of(seen.total(), int(totals[0].sum()), not_selected, reasons)
+    counts = RowCounts.of(rows_read, int(totals[0].sum()), not_selected, reasons)
     if not counts.used:
         raise nothing_left(source, counts.read, reasons)
     warn_of_rejections("photometry", reasons)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from pzcatalog.catalog.formats import ArrangedFormat, Format
 from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.catalog.formats.index import INDEX
 from pzcatalog.catalog.manifest import Manifest
@@ -18,6 +19,7 @@ from pzcatalog.model.fitting import fit_model, prepared_space
 from pzcatalog.model.model import Model
 from pzcatalog.model.store import load_model
 from pzcatalog.pipeline import disk
+from pzcatalog.pipeline.arranging import Arrangement, start_arrangement
 from pzcatalog.pipeline.chunks import ChunkFile, gather_chunks, plan_chunks
 from pzcatalog.pipeline.counting import ClusterSample, measure_recall
 from pzcatalog.pipeline.duplicates import report_repeated_ids
@@ -25,9 +27,11 @@ from pzcatalog.pipeline.estimating import Output, estimate_part, estimate_slices
 from pzcatalog.pipeline.inputs import Inputs
 from pzcatalog.pipeline.partition import Partition, Reading, partition
 from pzcatalog.pipeline.sharing import SharedPredictor
+from pzcatalog.redshift.points import POINT_COLUMNS
 from pzcatalog.settings import Settings
 from pzcatalog.storage.files import checksum, fingerprint
 from pzcatalog.tables.rows import Selection
+from pzcatalog.version import __version__
 
 LOWEST_RECALL = 0.95
 _SLICES_A_CHECK = 8
@@ -43,6 +47,7 @@ class Computed:
     model: Model
     output: Output
     slices: dict[str, Record]  # by key, in order
+    arrangements: list[Arrangement]
     statistics: dict[str, float]
 
 
@@ -52,6 +57,8 @@ def compute(
     """Do whatever is missing. `old` is the finished catalog in the output folder, whose work may still hold."""
     work, source, given = runner.work, inputs.photometry, inputs.training
     reading = _reading(settings, inputs)
+    if old and old.pzcatalog_version != __version__:  # another version may have weighed or estimated otherwise
+        old = None
     _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
     indexing = in_background(prepared_space, given.training, given.method, not (given.model or old))
     done = partition(runner, source, digests, reading, settings.photometry_extension)
@@ -69,10 +76,16 @@ def compute(
     with runner.progress.stage("broadcast"):
         shared = SharedPredictor.publish(work, predictor)
 
-    output = _output(inputs, done)
+    output = _output(inputs, done, settings.point_estimates)
     keys = [work_key("slice", number, totals, shared.model.key, output) for number, totals in enumerate(done.totals.T)]
     work.discard("slice-*", keep=frozenset(keys))
+    arrangements = [start_arrangement(runner, each, output.contents, keys, done, old) for each in output.arranged]
+    work.discard("arranged-*", keep=frozenset(each.key for each in arrangements))
     records = _recover(runner, keys, done, output, old)
+    for arrangement in arrangements:
+        for key in arrangement.slices_lacking_rows(records):
+            del records[key]
+            (work.root / f"{key}.npz").unlink()
     missing = {number for number, key in enumerate(keys) if key not in records}
     approximate = given.method.search == "nndescent"
     needed = [chunk for chunk in chunks if missing.intersection(chunk.slices)]
@@ -80,18 +93,22 @@ def compute(
     records |= _estimate(
         runner, files, {number: keys[number] for number in missing}, shared, output, done, disk.filled_share(predictor)
     )
+    for arrangement in arrangements:
+        arrangement.finish(runner)
     if approximate:
         statistics["recall"] = _recall(runner, max(files, key=lambda file: file.rows), shared)
-    return Computed(done, predictor.model, output, {key: records[key] for key in keys}, statistics)
+    return Computed(done, predictor.model, output, {key: records[key] for key in keys}, arrangements, statistics)
 
 
 def _reading(settings: Settings, inputs: Inputs) -> Reading:
     """Size the chunks by memory and by the catalog, never by the cluster, so that any cluster can resume."""
-    schema, method = inputs.photometry.schema, inputs.training.method
-    precise, parts = method.observables == "colors", estimator_named(method.estimator).uses
+    method = inputs.training.method
+    schema = inputs.photometry.with_parts(estimator_named(method.estimator).uses).schema
+    precise, parts = method.observables == "colors", schema.parts
     largest = _TASK_BYTES // (4 * method.grid.size + 3 * disk.working_row_bytes(schema, precise, parts))
     rows = settings.chunk_rows or min(largest, max(50_000, int(inputs.photometry.rows * settings.sample) // 24))
-    return Reading(schema, Selection.of(settings), parts, precise, rows)
+    keeps_row_numbers = any(isinstance(each, ArrangedFormat) and each.follows_input for each in inputs.formats)
+    return Reading(schema, Selection.of(settings), parts, precise, rows, keeps_row_numbers)
 
 
 def _require_disk_for_all(
@@ -108,7 +125,7 @@ def _require_disk_for_all(
     disk.require_disk(runner.work.root, needed, reusable="*-*")
 
 
-def _output(inputs: Inputs, done: Partition) -> Output:
+def _output(inputs: Inputs, done: Partition, point_estimates: bool) -> Output:
     schema, method = done.reading.schema, inputs.training.method
     columns = {
         "id": str(schema.id_type),
@@ -119,8 +136,12 @@ def _output(inputs: Inputs, done: Partition) -> Output:
         "flags": "int16",
     }
     columns |= {"z_ann": "float"} if method.network else {}
+    columns |= dict.fromkeys(POINT_COLUMNS, "float") if point_estimates else {}
     columns |= {name: str(schema.carried[column]) for name, column in inputs.carried.items() if name[0] != "_"}
-    return Output(Contents(method.grid, columns), done.reading.slicing, (*inputs.formats, INDEX), inputs.carried)
+    sliced = tuple(each for each in (*inputs.formats, INDEX) if isinstance(each, Format))
+    arranged = tuple(each for each in inputs.formats if isinstance(each, ArrangedFormat))
+    contents = Contents(method.grid, columns)
+    return Output(contents, done.reading.slicing, sliced, arranged, inputs.carried, point_estimates)
 
 
 def _earlier_model(folder: Path, old: Manifest | None) -> Model | None:
@@ -177,9 +198,8 @@ def _estimate(
             jobs.append(Job(None, int(done.totals[0, list(keys)].sum()), estimate_slices, (file, shared, output, keys)))
     runner.work.discard("part-*", keep=frozenset(job.key for job in jobs if job.key))
     rows, crowded = sum(job.rows for job in jobs), sum(job.rows for job in jobs if job.key)
-    needed = disk.output_bytes(
-        rows, output.formats, output.contents.grid.size, filled, len(output.contents.extras), crowded
-    )
+    formats, contents = (*output.formats, *output.arranged), output.contents
+    needed = disk.output_bytes(rows, formats, contents.grid.size, filled, len(contents.extras), crowded)
     disk.require_disk(runner.work.root, needed, reusable="part-*")
     results = zip(jobs, runner.run("estimate", jobs), strict=True)
     records = {key: record for job, result in results if not job.key for key, record in result.items()}

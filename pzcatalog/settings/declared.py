@@ -177,6 +177,8 @@ class Settings(BaseModel):
         "One or more formats for p(z).", Stage.OUTPUT, min_length=1)
     carry: Words = _setting(OUTPUT, "COLUMN,...", (),
         "Photometric columns to copy into the output.", Stage.OUTPUT, '["run", "camcol"]')
+    point_estimates: bool = _setting(OUTPUT, "", False,
+        "Add columns for the mean and mode of each p(z), and for its 68% and 95% limits.", Stage.OUTPUT)
 
     workers: int | None = _setting(CLUSTER, "N", None,
         "Local worker processes, or the most that a batch cluster may start. Default: one for each core.",

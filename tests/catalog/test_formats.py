@@ -10,7 +10,7 @@ from support import BANDS, DZ, GRID, brute_shares, brute_weights, differing_file
 import pzcatalog
 
 pytestmark = pytest.mark.xdist_group("formats")
-FORMATS = ["dat", "parquet", "fits", "qp", "dr7"]
+FORMATS = ["dat", "parquet", "fits", "qp", "dr7", "hats", "qp-ordered", "quantiles"]
 NOTES = ["plain", "two words", "é\n#%", "", "-", "<script>"]
 
 
@@ -48,7 +48,10 @@ def catalog(build, photometry, tmp_path_factory):
 @pytest.mark.parametrize("file_format", FORMATS)
 def test_every_format_reads_back_the_same(file_format, catalog, photometry, shares):
     galaxies = pzcatalog.open_catalog(catalog, format=file_format).select()
-    np.testing.assert_allclose(galaxies.pofz, normalised(shares), atol=1e-4)
+    if file_format == "quantiles":  # no more can be misplaced than lies between two quantiles
+        assert np.abs((galaxies.pofz - normalised(shares)).cumsum(axis=1) * DZ).max() < 0.051
+    else:
+        np.testing.assert_allclose(galaxies.pofz, normalised(shares), atol=1e-4)
     pd.testing.assert_frame_equal(
         galaxies.table[["id", "ra", "dec"]], photometry[["id", "ra", "dec"]], check_exact=True
     )
@@ -63,7 +66,8 @@ def test_all_formats_verify_and_do_not_depend_on_chunks(catalog, build, photomet
         tmp_path / "split", photometry=photometry[::-1], format=FORMATS, carry="flags,count,my note,r", chunk_rows=37
     ).timings
     assert "join" in stages
-    assert differing_files(catalog, tmp_path / "split") == []
+    differing = differing_files(catalog, tmp_path / "split")
+    assert differing == ["model/model.json", "qp-ordered/pofz.hdf5"]  # both record the order of the input
 
 
 def test_pandas_and_dask_open_the_parquet(catalog, photometry, shares):
@@ -94,7 +98,31 @@ def test_qp_opens_the_ensembles(catalog, photometry, shares):
 
     ensemble = qp.read(str(catalog / "qp/pofz.ra04h1.hdf5"))
     assert list(ensemble.ancil["id"]) == list(photometry["id"][:150])
+    assert list(ensemble.ancil["object_id"]) == list(photometry["id"][:150])
     np.testing.assert_allclose(normalised(ensemble.pdf(GRID)), normalised(shares[:150]), atol=1e-4)
+    np.testing.assert_allclose(ensemble.ancil["zmode"], ensemble.mode(GRID).ravel(), atol=1e-6)
+    np.testing.assert_allclose(ensemble.ancil["zmean"], normalised(shares[:150]) @ GRID * DZ, atol=1e-5)
+
+
+def test_point_estimates_come_on_request_and_carried_names_give_way(build, catalog, photometry, shares, tmp_path):
+    clashing = ["z_mean", "input_z_mean", "zmode", "object_id", "Npix", "quantiles", "p007"]
+    carried = {name: np.arange(300) + 1000 * number for number, name in enumerate(clashing)}
+    formats = ["dat", "hats", "qp-ordered", "quantiles"]
+    table = photometry.assign(**carried)
+    build(tmp_path / "out", photometry=table, columns="id=id", format=formats, point_estimates=True, carry=clashing)
+    pofz, edges = normalised(shares), np.append(GRID - DZ / 2, GRID[-1] + DZ / 2)
+    below = np.pad(pofz.cumsum(axis=1) * DZ, ((0, 0), (1, 0)))
+    assert "z_mean" not in pzcatalog.open_catalog(catalog).select().table
+    for name in formats:
+        found = pzcatalog.open_catalog(tmp_path / "out", format=name).select().table
+        np.testing.assert_allclose(found["z_mean"], pofz @ GRID * DZ, atol=1e-5)
+        at_mode = pofz[np.arange(300), np.rint((found["z_mode"] - GRID[0]) / DZ).astype(int)]
+        np.testing.assert_allclose(at_mode, pofz.max(axis=1), rtol=1e-5)
+        for column, level in {"z_low95": 0.025, "z_low68": 0.16, "z_high68": 0.84, "z_high95": 0.975}.items():
+            reached = [np.interp(z, edges, row) for z, row in zip(found[column], below, strict=True)]
+            np.testing.assert_allclose(reached, level, atol=1e-4)
+        renamed = ["input_input_z_mean", "input_z_mean", *(f"input_{column}" for column in clashing[2:])]
+        assert [found[column][0] for column in renamed] == [values[0] for values in carried.values()]
 
 
 def test_dr7_has_the_released_names_and_113_columns(catalog, photometry, shares):
@@ -143,11 +171,20 @@ def test_hats_import_takes_our_parquet_and_we_take_its_catalogs(catalog, photome
 
 
 @pytest.mark.parametrize(
-    "name", ["parquet/pofz.ra04h1.parquet", "fits/pofz.ra04h1.fits", "qp/pofz.ra04h1.hdf5", "dr7/pofz.ra4.1h.dat"]
+    "name",
+    [
+        "parquet/pofz.ra04h1.parquet",
+        "fits/pofz.ra04h1.fits",
+        "qp/pofz.ra04h1.hdf5",
+        "dr7/pofz.ra4.1h.dat",
+        "quantiles/pofz.ra04h1.parquet",
+        "qp-ordered/pofz.hdf5",
+        "hats/pofz/dataset/Norder=0/Dir=0/Npix=0.parquet",
+    ],
 )
 def test_verify_names_a_truncated_file_in_any_format(name, catalog, tmp_path):
     path = shutil.copytree(catalog, tmp_path / "copy") / name
-    path.write_bytes(path.read_bytes()[:9001])
+    path.write_bytes(path.read_bytes()[:7001])
     problems = pzcatalog.verify(tmp_path / "copy")
     assert len(problems) == 2
     assert all(problem.startswith(name) for problem in problems)

@@ -71,4 +71,12 @@ def whole_lines(path: Path) -> Iterator[bytes]:
             yield text
 
 
-FORMAT = Format("dat", "pofz", "dat", write, read, RowBytes(80, 2, 5.1))
+FORMAT = Format(
+    name="dat",
+    folder="pofz",
+    suffix="dat",
+    write=write,
+    read=read,
+    row_bytes=RowBytes(80, 2, 5.1),
+    own_columns=r"p\d{3,4}",
+)

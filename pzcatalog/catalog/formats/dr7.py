@@ -62,14 +62,14 @@ def _slice_name(_: Slicing, number: int) -> str:
 
 
 FORMAT = Format(
-    "dr7",
-    "dr7",
-    "dat",
-    write,
-    read,
-    RowBytes(130, 2, 7),
-    _slice_name,
-    needs_ra=True,
+    name="dr7",
+    folder="dr7",
+    suffix="dat",
+    write=write,
+    read=read,
+    row_bytes=RowBytes(130, 2, 7),
+    slice_name=_slice_name,
+    needs_roles=("ra",),
     grid_points=100,
     input_columns=tuple(FIELDS),
 )

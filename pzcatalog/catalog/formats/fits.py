@@ -93,4 +93,4 @@ def _restored(values: np.ndarray, kind: str) -> pa.Array:
     return with_nulls(values.astype(np.uint64) ^ np.uint64(_UNSIGNED_ZERO) if kind == "uint64" else values)
 
 
-FORMAT = Format("fits", "fits", "fits", write, read, RowBytes(40, 4))
+FORMAT = Format(name="fits", folder="fits", suffix="fits", write=write, read=read, row_bytes=RowBytes(40, 4))

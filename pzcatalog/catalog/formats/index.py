@@ -36,4 +36,5 @@ def _hashes(ids: pa.Array) -> np.ndarray:
     return hash_column(ids).astype(np.uint32)
 
 
-INDEX = Format("index", "index", "npy", write, read, RowBytes(4))  # written beside the chosen formats
+# It is written beside the chosen formats.
+INDEX = Format(name="index", folder="index", suffix="npy", write=write, read=read, row_bytes=RowBytes(4))

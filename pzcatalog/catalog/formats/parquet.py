@@ -31,4 +31,6 @@ def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
             yield block.cast(contents.schema).replace_schema_metadata()
 
 
-FORMAT = Format("parquet", "parquet", "parquet", write, read, RowBytes(45, 0.1, 4))
+FORMAT = Format(
+    name="parquet", folder="parquet", suffix="parquet", write=write, read=read, row_bytes=RowBytes(45, 0.1, 4)
+)

@@ -1,0 +1,72 @@
+"""One qp ensemble with a row for each row of the input, for tools such as TXPipe that join by position."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pzcatalog.catalog.formats import INPUT_ROW, NO_GALAXY, SORT_KEY, ArrangedFormat, RowCounter, Share, qp
+from pzcatalog.catalog.formats.blocks import Blocks, Contents, regrouped, text_widths
+from pzcatalog.storage.files import checksum
+
+_FOLDER = "qp-ordered"
+
+
+def write(path: Path, contents: Contents, blocks: Blocks, input_rows: int) -> str | None:
+    """Write each galaxy at its row of the input. The other rows stay blank."""
+    widths = text_widths(contents, blocks, qp.as_stored)[1] if "string" in contents.columns.values() else {}
+    step = 8 * contents.block_rows
+    with qp.new_ensemble(path, contents, input_rows, widths) as file:
+        for block in regrouped(blocks(), step):
+            rows = block[SORT_KEY].to_numpy()
+            # After a cut, the rows of a block can be spread over far more of the file than memory holds.
+            for start, stop in pairwise([0, *np.flatnonzero(np.diff(rows // step)) + 1, len(rows)]):
+                for name, values in qp.datasets_of(block[start:stop], contents).items():
+                    _put(file[name], rows[start:stop], values)
+    return checksum(path)
+
+
+def read(path: Path, contents: Contents, share: Share) -> Iterator[pa.RecordBatch]:
+    """Stream the rows that have a p(z). They are numbered from the start of the share."""
+    start = 0
+    for block in qp.read(path, contents, share):
+        numbered = block.append_column(SORT_KEY, pa.array(start + np.arange(len(block))))
+        yield numbered.filter(pc.not_equal(block["flags"], NO_GALAXY))
+        start += len(block)
+
+
+def _put(dataset: h5py.Dataset, rows: np.ndarray, values: np.ndarray) -> None:
+    """Write rising rows as one stretch, with blanks between them."""
+    stretch = np.full((rows[-1] + 1 - rows[0], *dataset.shape[1:]), dataset.fillvalue, dataset.dtype)
+    stretch[rows - rows[0]] = values
+    dataset[rows[0] : rows[-1] + 1] = stretch
+
+
+def _input_row(block: pa.RecordBatch) -> np.ndarray:
+    return block[INPUT_ROW].to_numpy()
+
+
+def _one_file(contents: Contents, count: RowCounter) -> list[str]:
+    return [f"{_FOLDER}/pofz.hdf5"]
+
+
+def _all_rows(path: str) -> np.ndarray:
+    return np.array([[0, 2**40]])
+
+
+FORMAT = ArrangedFormat(
+    name="qp-ordered",
+    folder=_FOLDER,
+    row_bytes=qp.ROW_BYTES,
+    own_columns=qp.OWN_COLUMNS,
+    sort_key=_input_row,
+    plan=_one_file,
+    key_ranges=_all_rows,
+    write=write,
+    read=read,
+    follows_input=True,
+)
