@@ -62,15 +62,15 @@ class Encoding(NamedTuple):
         return np.concatenate(columns, axis=1, dtype=np.float32)
 
 
-def fit_encoding(galaxies: Observations, reference: int, use_errors: bool = True) -> Encoding:
-    """Choose the scales from the galaxies that networks will be trained on."""
+def fit_encoding(galaxies: Observations, reference: int, use_errors: bool | np.ndarray = True) -> Encoding:
+    """Choose the scales from the galaxies that networks will be trained on. `use_errors` may be given by band."""
     if len(galaxies) > _MOST_ROWS:
         galaxies = galaxies.take(np.random.default_rng(0).choice(len(galaxies), _MOST_ROWS, replace=False))
     flux, noise = fluxes(galaxies), fit_noise(galaxies)
     faintest = _quantiles(np.where(flux > 0, flux, np.nan), 0.02, default=1)
     softening = np.where(np.isfinite(noise[0]), 2 * np.sqrt(noise[0]), faintest / 4).astype(np.float32)
     usual = _quantiles(_asinh_magnitudes(flux, softening), 0.5, default=0)
-    noise = noise if use_errors else np.full_like(noise, np.nan)
+    noise = np.where(use_errors, noise, np.float32(np.nan))
     unscaled = Encoding(np.array([reference]), softening, usual, noise, np.empty(0), np.empty(0))
     measured = unscaled._measurements(galaxies, 0 if galaxies.features is None else galaxies.features.shape[1])
     low, center, high = (_quantiles(measured, level, default=0) for level in (0.05, 0.5, 0.95))

@@ -1,4 +1,4 @@
-"""Train an ensemble of networks with scikit-learn, one on each core."""
+"""Train the networks of the paper's photo-z with scikit-learn, one on each core."""
 
 import signal
 import warnings
@@ -8,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pzcatalog.neighbors.index import TiledIndex
 from pzcatalog.networks.network import Network, standardized
 
 _BATCH = 256
 _STAGES = 10
-_MEDIAN_NEIGHBORS = 20
 _STEPS_WORTH_PROCESSES = 12_000  # in all; starting a process costs about 3,000
 
 
@@ -24,7 +22,6 @@ class Recipe(NamedTuple):
     activation: str  # "tanh" or "relu"
     steps: int
     penalty: float = 1e-4
-    robust: bool = False  # a Cauchy loss, which follows the main peak of p(z) instead of the mean
 
 
 def train_networks(
@@ -57,7 +54,7 @@ def _ignore_interrupts() -> None:
 
 
 def _train(inputs: np.ndarray, target: np.ndarray, recipe: Recipe, seed: list[int]) -> list[np.ndarray]:
-    """Return each layer's biases and weights. Between stages the rate falls and, for a robust loss, rows reweigh."""
+    """Return each layer's biases and weights. Between stages the rate falls."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPRegressor
 
@@ -72,8 +69,6 @@ def _train(inputs: np.ndarray, target: np.ndarray, recipe: Recipe, seed: list[in
         random_state=np.random.RandomState(seed),
         warm_start=True,
     )
-    # Outliers are played down from the start, or a network learns them by heart and then sees no residual.
-    weight = _cauchy_weights(_local_medians(inputs, target) - target) if recipe.robust else None
     # One BLAS thread is faster at this size, and makes the result the same on any number of cores.
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -81,21 +76,7 @@ def _train(inputs: np.ndarray, target: np.ndarray, recipe: Recipe, seed: list[in
         for stage in range(_STAGES):
             rate = 1e-4 + 0.0099 * (1 + np.cos(np.pi * stage / (_STAGES - 1))) / 2
             try:
-                regressor.set_params(learning_rate_init=rate).fit(inputs, target, sample_weight=weight)
+                regressor.set_params(learning_rate_init=rate).fit(inputs, target)
             except UserWarning as warning:
                 raise warning.__context__ or warning from None
-            if recipe.robust:
-                weight = _cauchy_weights(regressor.predict(inputs) - target)
     return [np.column_stack([b, w.T]) for b, w in zip(regressor.intercepts_, regressor.coefs_, strict=True)]
-
-
-def _local_medians(inputs: np.ndarray, target: np.ndarray) -> np.ndarray:
-    medians = np.empty(len(target), target.dtype)
-    for rows, nearest in TiledIndex(inputs).blocks(inputs, min(_MEDIAN_NEIGHBORS, len(target))):
-        medians[rows] = np.median(target[nearest], axis=1)
-    return medians
-
-
-def _cauchy_weights(residuals: np.ndarray) -> np.ndarray:
-    weight = 1 / (4 * np.median(residuals**2) + residuals**2 + 1e-10)
-    return weight / weight.mean()

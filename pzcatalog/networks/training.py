@@ -63,6 +63,7 @@ def train(
     inputs, scaled = np.ascontiguousarray(inputs, np.float32), ((target - center) / spread).astype(np.float32)
     sizes = np.array([inputs.shape[1], *schedule.hidden, 3 * schedule.components or 1])
     parameters = _initial_parameters(sizes, schedule.components, rng)
+    _layers(parameters, sizes)[0][np.flatnonzero(~inputs.any(axis=0))] = 0  # or a mark never seen would have an effect
     moments = np.zeros((2, len(parameters)), np.float32)
     shown, rates = _rows_to_show(chance, schedule.steps * BATCH, rng), _rates(schedule)
     noise = rng.standard_normal((2 * _STEPS_AT_ONCE * BATCH, sizes[0]), np.float32) if jitter is not None else None

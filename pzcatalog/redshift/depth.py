@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pzcatalog.observations import FLUX_ZERO_POINT, Observations
-from pzcatalog.redshift.noise import fit_noise, fluxes, known_errors, typical_errors
+from pzcatalog.observations import Observations
+from pzcatalog.redshift.noise import Instrument, fit_noise, fluxes, known_errors, typical_errors
 
 NOTABLE_GAP = 0.25  # magnitudes of depth
 _MOST_COMPARED = 20_000  # rows of each table
 _FEWEST_COMPARED = 30
 _UNLIKE_ERRORS = 0.12  # the Kolmogorov-Smirnov distance, beyond chance, at which two tables' errors differ
-_NOTABLE_UNDETECTED = 0.02  # a share of the galaxies
+_NOTABLE_SHARE = 0.02  # of the galaxies
+_FAR_BEYOND = 1.2  # times the training set's largest errors
 _MATCHED_BANDS = 4
 _DONOR_REACH = 0.02  # the share of the photometry, on either side in brightness, that may lend a galaxy its errors
 
@@ -107,6 +108,8 @@ def _compare_errors(
     distance = np.abs(np.searchsorted(ours, levels, "right") - np.searchsorted(theirs, levels, "right")).max()
     chance = np.sqrt((np.bincount(partner) ** 2).sum() + len(partner))
     unlike = distance > _UNLIKE_ERRORS * len(partner) + 1.5 * chance
+    beyond = (theirs > _FAR_BEYOND * np.quantile(training_excess, 0.998)).mean()
+    unlike |= beyond > _NOTABLE_SHARE + 5 / len(order)  # part of the survey is shallower than any of the spectra
     return (gap if unlike or abs(gap) < NOTABLE_GAP else np.nan), unlike
 
 
@@ -115,7 +118,7 @@ def _compare_detections(training: np.ndarray, photometry: np.ndarray, band: int)
     from scipy.spatial import KDTree
 
     unknown = np.nan, np.full(2, np.nan)
-    if all(np.isposinf(table[:, band]).sum() <= _NOTABLE_UNDETECTED * len(table) for table in (training, photometry)):
+    if all(np.isposinf(table[:, band]).sum() <= _NOTABLE_SHARE * len(table) for table in (training, photometry)):
         return unknown
     seen = np.minimum(*(np.isfinite(table).sum(axis=0) / max(len(table), 1) for table in (training, photometry)))
     others = [
@@ -132,7 +135,7 @@ def _compare_detections(training: np.ndarray, photometry: np.ndarray, band: int)
     pairs = np.array([training[alike, band], photometry[partner[alike], band]])
     shares = np.isposinf(pairs).mean(axis=1)
     chance = np.sqrt(shares.sum() * (np.bincount(partner[alike]) ** 2).sum()) / alike.sum()
-    if shares.max() < 2 * shares.min() or np.ptp(shares) < max(_NOTABLE_UNDETECTED, 4 * chance):
+    if shares.max() < 2 * shares.min() or np.ptp(shares) < max(_NOTABLE_SHARE, 4 * chance):
         return 0.0, shares
     return NOTABLE_GAP * np.sign(shares[1] - shares[0]), shares
 
@@ -146,10 +149,10 @@ def noisy_copies(
 ) -> Copies:
     """Observe training galaxies again, each under the conditions of a photometric galaxy of its brightness.
 
-    In a band whose errors differ between the tables, a copy gets that galaxy's error, and whatever noise it lacks
-    to reach it. It carries that error even if its own was larger, so that errors say nothing of its field. It is
+    If the errors differ between the tables, a copy gets that galaxy's errors, and whatever noise it lacks to
+    reach them. It carries them even if its own were larger, so that errors say nothing of its field. It is
     then detected or not by the photometry's rule. A copy also loses bands, until they are as often missing as in the
-    photometry. Other bands, weights and features stay as they were.
+    photometry. Weights and features stay as they were.
 
     Parameters
     ----------
@@ -169,16 +172,8 @@ def noisy_copies(
         noise = fit_noise(photometry)
         excess = np.nan_to_num(known_errors(photometry) / typical_errors(noise, fluxes(photometry)), nan=1)[donor]
         own = np.where(np.isnan(error), np.nan_to_num(typical_errors(fit_noise(_thinned(training)), flux)), error)
-        added = np.sqrt(np.maximum((excess * typical_errors(noise, flux)) ** 2 - own**2, 0))
-        noisy = flux + added * rng.standard_normal(flux.shape, np.float32)
-        # As in a real catalog, the error follows the measured flux, or it would betray the deep one.
-        noisy_error = excess * typical_errors(noise, noisy)
-        threshold, keeps_flux = _detection_rule(photometry)
-        undetected = noisy <= threshold * noisy_error
-        noisy = np.where(undetected & ~keeps_flux, 0, noisy)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            noisy_magnitudes = np.where(undetected, np.inf, FLUX_ZERO_POINT - 2.5 * np.log10(noisy))
-        for old, new in ((magnitudes, noisy_magnitudes), (flux, noisy), (error, noisy_error)):
+        noisy = Instrument.of(photometry, noise).measure(flux, own, excess, rng)
+        for old, new in zip((magnitudes, flux, error), noisy.parts.values(), strict=True):
             old[:, changed] = new[:, changed]
     lost = np.isnan(photometry.magnitudes)[donor] & (rng.random((len(source), 1)) < _loss_rates(training, photometry))
     lost[(lost | np.isnan(magnitudes)).all(axis=1)] = False
@@ -190,7 +185,9 @@ def noisy_copies(
 def bands_to_match(comparison: DepthComparison, photometry: Observations) -> np.ndarray:
     """Return in which bands `noisy_copies` gives new errors. That takes errors in the photometry."""
     has_errors = np.isfinite(known_errors(_thinned(photometry))).sum(axis=0) >= _FEWEST_COMPARED
-    return has_errors & (comparison.unlike_errors | comparison.shallower)
+    # If one band shows that the tables lie in different fields, the errors of any band could tell which.
+    unlike = comparison.unlike_errors | (comparison.from_errors & comparison.unlike_errors.any())
+    return has_errors & (unlike | comparison.shallower)
 
 
 def _donors(
@@ -208,16 +205,6 @@ def _donors(
     order, reach = np.argsort(theirs, kind="stable"), max(10, int(_DONOR_REACH * len(theirs)))
     rank = np.searchsorted(theirs[order], faintness(training.magnitudes))[source]
     return order[rng.integers(np.maximum(rank - reach, 0), np.minimum(rank + reach, len(order)))]
-
-
-def _detection_rule(photometry: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Return each band's least signal-to-noise for a detection, and whether a non-detection keeps its flux."""
-    flux, undetected = fluxes(photometry), np.isposinf(photometry.magnitudes)
-    significance, threshold = flux / known_errors(photometry), np.zeros(flux.shape[1], np.float32)
-    for band in np.flatnonzero(undetected.any(axis=0)):
-        found = significance[np.isfinite(significance[:, band]) & ~undetected[:, band], band]
-        threshold[band] = max(np.quantile(found, 0.001), 0) if len(found) else 0
-    return threshold, (undetected & (flux != 0)).any(axis=0)
 
 
 def _loss_rates(training: Observations, photometry: Observations) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""How a table's flux errors depend on flux, band by band."""
+"""How a table's flux errors depend on flux, band by band, and how it would measure a galaxy."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,3 +53,35 @@ def typical_errors(noise: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """Return the errors that `fit_noise` expects at some fluxes."""
     flux = np.maximum(flux, 0)
     return np.sqrt(noise[0] + flux * (noise[1] + flux * noise[2]))
+
+
+class Instrument(NamedTuple):
+    """How a survey measures each band."""
+
+    noise: np.ndarray  # as `fit_noise` gives it
+    threshold: np.ndarray  # the least signal-to-noise of a detection
+    keeps_flux: np.ndarray  # whether a non-detection has its measured flux, and not 0
+
+    @classmethod
+    def of(cls, galaxies: Observations, noise: np.ndarray) -> "Instrument":
+        """Learn a table's rule for detections."""
+        flux, error, undetected = fluxes(galaxies), known_errors(galaxies), np.isposinf(galaxies.magnitudes)
+        significance = flux / np.where(np.isnan(error), typical_errors(noise, flux), error)
+        threshold = np.zeros(flux.shape[1], np.float32)
+        for band in np.flatnonzero(undetected.any(axis=0)):
+            found = significance[np.isfinite(significance[:, band]) & ~undetected[:, band], band]
+            threshold[band] = max(np.quantile(found, 0.001), 0) if len(found) else 0
+        return cls(noise, threshold, (undetected & (flux != 0)).any(axis=0))
+
+    def measure(
+        self, flux: np.ndarray, error: np.ndarray, excess: np.ndarray, rng: np.random.Generator
+    ) -> Observations:
+        """Add the noise that takes fluxes from their `error` to `excess` times the typical one."""
+        added = np.sqrt(np.maximum((excess * typical_errors(self.noise, flux)) ** 2 - error**2, 0))
+        flux = flux + added * rng.standard_normal(flux.shape, np.float32)
+        # As in a real catalog, the error follows the measured flux, or it would betray the deeper one.
+        error = excess * typical_errors(self.noise, flux)
+        undetected = flux <= self.threshold * error
+        with np.errstate(divide="ignore", invalid="ignore"):
+            magnitudes = np.where(undetected, np.inf, FLUX_ZERO_POINT - 2.5 * np.log10(flux))
+        return Observations(magnitudes, np.where(undetected & ~self.keeps_flux, 0, flux), error)

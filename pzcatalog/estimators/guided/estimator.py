@@ -1,46 +1,75 @@
-"""The guided estimator, as the protocol wants it."""
+"""The guided estimator: an ensemble of mixture density networks, trained at the photometry's depth."""
 
 from functools import cached_property
 from typing import ClassVar, Self
 
-from pzcatalog.estimators.guided.vote_fitting import fit_guide
-from pzcatalog.estimators.guided.votes import Guide, Tuning, VoteEstimator
+from pzcatalog.estimators.guided.fitting import Ensemble, fit_ensemble
+from pzcatalog.estimators.guided.votes import Guide, VoteEstimator
 from pzcatalog.estimators.protocol import Basis, Photometry, Queries, Saved
+from pzcatalog.networks.inputs import Encoding
 from pzcatalog.networks.network import Network
-from pzcatalog.redshift.pofz import Estimates
+from pzcatalog.networks.perceptron import Perceptrons
+from pzcatalog.redshift.pofz import Estimates, empty_estimates
 from pzcatalog.storage.arrays import flattened, restored
+
+_PHOTOMETRY_ROWS = 20_000  # that show the survey's depth
+_BLOCK_ROWS = 2048  # whose mixtures stay in the cache
 
 
 class GuidedEstimator:
-    """Neighbours lend their scaled residuals to a network's redshift."""
+    """Gives p(z) from fluxes, errors and features. A model of format 1 holds neighbours' votes instead."""
 
     uses: ClassVar[tuple[str, ...]] = ("flux", "flux_error", "features")
     needs_every_band: ClassVar[bool] = False
 
-    def __init__(self, basis: Basis, guide: Guide) -> None:
-        self._basis, self._guide = basis, guide
+    def __init__(self, basis: Basis, learnt: Ensemble | Guide) -> None:
+        self._basis, self._learnt = basis, learnt
 
     @classmethod
     def fit(cls, basis: Basis, photometry: Photometry) -> Self:
-        training, reference, seed = basis.training, basis.space.metric.reference, basis.method.seed
+        training, sample = basis.training, photometry.draw(_PHOTOMETRY_ROWS)
         with photometry.stage("guide"):
-            guide = fit_guide(training.magnitudes, training.redshift, basis.weight, training.group, reference, seed)
-        return cls(basis, guide)
+            ensemble = fit_ensemble(
+                training.observed, training.redshift, basis.weight, training.group,
+                sample if len(sample) else training.observed, basis.space.metric.reference, basis.method.seed,
+                photometry.map,
+            )  # fmt: skip
+        return cls(basis, ensemble)
 
     def predict(self, queries: Queries) -> Estimates:
-        return self._votes.estimate(queries.magnitudes)
+        if isinstance(self._learnt, Guide):
+            return self._votes.estimate(queries.magnitudes)
+        galaxies, grid = queries.galaxies, self._basis.method.grid
+        estimates = empty_estimates(len(galaxies), grid)
+        for start in range(0, len(galaxies), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            mixtures = self._learnt.mixtures(galaxies.take(rows))
+            mixtures.tabulate(grid, self._basis.factor, Estimates(*(column[rows] for column in estimates)))
+        return estimates
 
     def save(self) -> Saved:
-        return flattened("guide", self._guide) | {
-            "statistics": {"guide": Tuning(*self._guide.tuning.tolist())._asdict()}
+        if isinstance(self._learnt, Guide):
+            return flattened("guide", self._learnt)
+        ensemble, bands = self._learnt, self._basis.training.bands
+        statistics = {
+            "error_bands": [bands[band] for band in ensemble.encoding.error_bands],
+            "features": ensemble.encoding.feature_count,
+            "added_depth": dict(zip(bands, ensemble.added_depth.round(2).tolist(), strict=True)),
+            "width_scale": round(float(ensemble.width_scale[0]), 3),
         }
+        return flattened("ensemble", ensemble) | {"statistics": {"guide": statistics}}
 
     @classmethod
     def load(cls, basis: Basis, saved: Saved) -> Self:
-        networks = {name: restored(Network, f"guide.{name}", saved) for name in ("center", "spread")}
-        return cls(basis, restored(Guide, "guide", saved, **networks))
+        if "guide.tuning" in saved:
+            networks = {name: restored(Network, f"guide.{name}", saved) for name in ("center", "spread")}
+            return cls(basis, restored(Guide, "guide", saved, **networks))
+        encoding = restored(Encoding, "ensemble.encoding", saved)
+        perceptrons = restored(Perceptrons, "ensemble.networks", saved)
+        return cls(basis, restored(Ensemble, "ensemble", saved, encoding=encoding, networks=perceptrons))
 
     @cached_property
     def _votes(self) -> VoteEstimator:
-        basis = self._basis
-        return VoteEstimator(self._guide, basis.space, basis.training.redshift, basis.method.grid, basis.factor)
+        basis, guide = self._basis, self._learnt
+        assert isinstance(guide, Guide)
+        return VoteEstimator(guide, basis.space, basis.training.redshift, basis.method.grid, basis.factor)

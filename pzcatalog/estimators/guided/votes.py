@@ -1,4 +1,4 @@
-"""The guided estimator: neighbours lend their scaled residuals to a network's redshift.
+"""The guided estimator of format 1, kept so that its stored models give the p(z) that they gave.
 
 Networks give each galaxy a redshift f and a typical error s. Neighbours are sought in magnitude,
 colours, f and s. Each votes at f + s u, where u is its own residual in units of its own s. A neighbour
@@ -27,7 +27,7 @@ _LOG_RANGE = (-0.5, 4.0)  # of log(1 + f), should a network extrapolate wildly
 
 
 class Tuning(NamedTuple):
-    """The settings that cross-validation chooses."""
+    """The settings that cross-validation chose."""
 
     neighbors: float
     bandwidth: float  # in units of s
