@@ -70,12 +70,14 @@ class Resampler:
         self._depth = depth or int(k + 6 * np.sqrt(k) + 14)
         self._shells = self._find_shells(tile_order(self._training.points), self._depth)
 
-    def weights(self, training_copies: np.ndarray, photometry_copies: np.ndarray) -> np.ndarray:
-        """Return the summed N_P / N_T of each training galaxy's copies."""
+    def weights(
+        self, training_copies: np.ndarray, photometry_copies: np.ndarray, completeness: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the summed N_P / N_T of each training galaxy's copies, each counted by its `completeness` weight."""
         ratio, blocks, depth = np.zeros(len(training_copies)), self._shells, self._depth
         while True:
             short = np.concatenate(
-                [_walk(block, self._k, training_copies, photometry_copies, ratio) for block in blocks]
+                [_walk(block, self._k, training_copies, photometry_copies, completeness, ratio) for block in blocks]
             )
             if not len(short) or depth >= len(ratio):
                 break
@@ -84,6 +86,8 @@ class Resampler:
         # With fewer than k others in the whole resample, a ball holds everything.
         if len(short):
             ratio[short] = training_copies[short] * (photometry_copies.sum() / max(training_copies.sum() - 1, 1))
+            if completeness is not None:
+                ratio[short] *= completeness[short] / (np.average(completeness, weights=training_copies) or 1)
         return ratio
 
     def _find_shells(self, rows: np.ndarray, depth: int) -> list[_Shells]:
@@ -105,6 +109,84 @@ class Resampler:
         return _Shells(
             rows.astype(np.int32), nearest, (distances == 0).sum(axis=1, dtype=np.int32), reached, starts, members
         )
+
+
+class Extras(NamedTuple):
+    """What the paper's weights do not have."""
+
+    completeness: np.ndarray | None = None  # a weight for each training galaxy
+    weight: np.ndarray | None = None  # for each photometric one
+    # The k and the `spare_neighbors` nearest training rows of the galaxies that lack a band. In `weight` and in the
+    # groups, those galaxies come after the others.
+    neighbors: tuple[np.ndarray, ...] = ()
+
+
+class Reweighting:
+    """The weights of a training set for a photometric sample, and for resamples of both."""
+
+    def __init__(
+        self,
+        training: np.ndarray,
+        photometry: np.ndarray,
+        k: int,
+        training_groups: np.ndarray | None,
+        photometry_groups: np.ndarray | None,
+        extras: Extras,
+    ) -> None:
+        # Neighbours in tile order are neighbours in memory, which the walk depends on for its speed.
+        self._order, order, self._complete = tile_order(training), tile_order(photometry), len(photometry)
+        depth = None if training_groups is None else int(2 * k + 12 * np.sqrt(k) + 28)
+        self._resampler = Resampler(training[self._order], photometry[order], k, depth) if len(order) else None
+        place = np.argsort(self._order).astype(np.int32)
+        self._neighbors = [place[rows] for rows in extras.neighbors if len(rows)]
+        if self._neighbors:
+            order = np.append(order, len(order) + np.arange(len(self._neighbors[0])))
+        self._draws = _Draw(self._order, training_groups), _Draw(order, photometry_groups)
+        self._completeness = None if extras.completeness is None else extras.completeness[self._order].astype(float)
+        self._weight, self._galaxies = None if extras.weight is None else extras.weight[order].astype(float), len(order)
+
+    def weights(self) -> np.ndarray:
+        """Return N_P / N_T for each training galaxy, with every galaxy counted by its weight."""
+        weights = np.empty(len(self._order))
+        weights[self._order] = self._ratios(np.ones(len(weights), np.uint8), np.ones(self._galaxies, np.uint8))
+        return weights
+
+    def bootstrap(
+        self, redshift: np.ndarray, edges: np.ndarray, resamples: int, seed: int, advance: Callable[[int], None] | None
+    ) -> Bootstrap:
+        """Return N(z) in each resample."""
+        redshift, bins = np.asarray(redshift, float)[self._order], len(edges) - 1
+        on_grid = (redshift >= edges[0]) & (redshift <= edges[-1])
+        cell = np.where(on_grid, np.searchsorted(edges[1:-1], redshift, "right"), bins)
+
+        def one(number: int) -> np.ndarray:
+            rng = np.random.default_rng([seed, number])
+            totals = _tally(self._ratios(*(draw.copies(rng) for draw in self._draws)), cell, redshift, bins)
+            density = totals[:bins] / ((totals[:bins].sum() or 1.0) * (edges[1] - edges[0]))
+            return np.append(density, totals[-1] / (totals[:-1].sum() or np.nan))
+
+        results = []
+        with ThreadPoolExecutor(cpu_count()) as pool:
+            try:
+                for result in pool.map(one, range(resamples)):
+                    results.append(result)
+                    if advance:
+                        advance(1)
+            finally:
+                pool.shutdown(cancel_futures=True)
+        return Bootstrap(np.array(results)[:, :-1], np.array(results)[:, -1])
+
+    def _ratios(self, training_copies: np.ndarray, photometry_copies: np.ndarray) -> np.ndarray:
+        counted = photometry_copies if self._weight is None else photometry_copies * self._weight
+        ratio = np.zeros(len(training_copies))
+        if self._resampler:
+            ratio = self._resampler.weights(training_copies, counted[: self._complete], self._completeness)
+        if self._neighbors:
+            mass = training_copies * (1.0 if self._completeness is None else self._completeness)
+            unshared = counted[self._complete :].astype(float)
+            for nearest in self._neighbors:
+                _share_out(nearest, mass, unshared, ratio)
+        return ratio
 
 
 def bootstrap_nz(
@@ -135,32 +217,13 @@ def bootstrap_nz(
     advance : callable, optional
         Called with 1 after each resample.
     """
-    # Neighbours in tile order are neighbours in memory, which the walk depends on for its speed.
-    orders = tile_order(training), tile_order(photometry)
-    draws = [_Draw(order, groups) for order, groups in zip(orders, (training_groups, photometry_groups), strict=True)]
-    depth = None if training_groups is None else int(2 * k + 12 * np.sqrt(k) + 28)
-    resampler = Resampler(training[orders[0]], photometry[orders[1]], k, depth)
-    redshift, bins = np.asarray(redshift, float)[orders[0]], len(edges) - 1
-    cell = np.where(
-        (redshift >= edges[0]) & (redshift <= edges[-1]), np.searchsorted(edges[1:-1], redshift, "right"), bins
-    )
+    reweighting = Reweighting(training, photometry, k, training_groups, photometry_groups, Extras())
+    return reweighting.bootstrap(redshift, edges, resamples, seed, advance)
 
-    def one(number: int) -> np.ndarray:
-        rng = np.random.default_rng([seed, number])
-        totals = _tally(resampler.weights(*(draw.copies(rng) for draw in draws)), cell, redshift, bins)
-        mass, on_grid = totals[:bins], totals[:bins].sum()
-        return np.append(mass / ((on_grid or 1.0) * (edges[1] - edges[0])), totals[-1] / (totals[:-1].sum() or np.nan))
 
-    results = []
-    with ThreadPoolExecutor(cpu_count()) as pool:
-        try:
-            for result in pool.map(one, range(resamples)):
-                results.append(result)
-                if advance:
-                    advance(1)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return Bootstrap(np.array(results)[:, :-1], np.array(results)[:, -1])
+def spare_neighbors(k: int) -> int:
+    """Return how many neighbours hold one that was drawn, in all but a few of a million resamples."""
+    return max(k, 12)
 
 
 def sky_patches(ra: np.ndarray, dec: np.ndarray, size: float) -> np.ndarray:
@@ -225,7 +288,12 @@ def _sort_into_shells(
 
 @kernel
 def _walk(
-    shells: _Shells, k: int, training_copies: np.ndarray, photometry_copies: np.ndarray, ratio: np.ndarray
+    shells: _Shells,
+    k: int,
+    training_copies: np.ndarray,
+    photometry_copies: np.ndarray,
+    completeness: np.ndarray | None,
+    ratio: np.ndarray,
 ) -> np.ndarray:
     """Fill in the ratio of each row that was drawn. Return those whose lists hold fewer than k copies."""
     short, count = np.empty(len(shells.rows), np.int32), 0
@@ -235,11 +303,11 @@ def _walk(
         at_centre = others = 0
         for j in range(shells.coincident[i]):
             at_centre += training_copies[np.uint32(shells.nearest[i, j])]
-        reached = _OPEN
+        reached, listed = _OPEN, 0
         for j in range(shells.coincident[i], shells.nearest.shape[1]):
             others += training_copies[np.uint32(shells.nearest[i, j])]
             if others >= k and shells.reached[i, j] != _OPEN:
-                reached = shells.reached[i, j]
+                reached, listed = shells.reached[i, j], j + 1
                 break
         if reached == _OPEN:
             short[count], count = row, count + 1
@@ -248,4 +316,26 @@ def _walk(
         for j in range(np.uint64(shells.starts[i]), np.uint64(shells.starts[i] + reached)):
             inside += photometry_copies[np.uint32(shells.members[j])]
         ratio[row] = training_copies[row] * inside / (at_centre + others - 1)
+        if completeness is not None and completeness[row] > 0:
+            total = 0.0
+            for j in range(listed):
+                total += training_copies[shells.nearest[i, j]] * completeness[shells.nearest[i, j]]
+            ratio[row] *= completeness[row] * (at_centre + others) / total
+        elif completeness is not None:
+            ratio[row] = 0
     return short[:count]
+
+
+@kernel
+def _share_out(nearest: np.ndarray, mass: np.ndarray, unshared: np.ndarray, ratio: np.ndarray) -> None:
+    """Share each galaxy among its listed training rows, by their mass. One whose rows have none stays unshared."""
+    for galaxy in range(len(nearest)):
+        if unshared[galaxy] == 0:
+            continue
+        total = 0.0
+        for row in nearest[galaxy]:
+            total += mass[row]
+        if total > 0:
+            for row in nearest[galaxy]:
+                ratio[row] += unshared[galaxy] * mass[row] / total
+            unshared[galaxy] = 0

@@ -32,6 +32,27 @@ def nz_panels(edges: np.ndarray, groups: dict[str, Curves], errors: Curves | Non
     return figure
 
 
+def tomographic_bins(
+    edges: np.ndarray, names: Sequence[str], nz: np.ndarray, error: np.ndarray, mean: np.ndarray, mean_error: np.ndarray
+) -> Figure:
+    """Draw each bin's N(z) in a band of one standard deviation, and mark its mean."""
+    centers = (edges[1:] + edges[:-1]) / 2
+    with panels(size=(9, 4.2)) as (figure, (ax,)):
+        lines = [ax.plot(centers, density, linewidth=1.1)[0] for density in nz]
+        for line, density, spread, middle in zip(lines, nz, np.nan_to_num(error), mean, strict=True):
+            ax.fill_between(centers, density - spread, density + spread, color=line.get_color(), alpha=0.3, linewidth=0)
+            ax.axvline(middle, color=line.get_color(), linestyle=":", linewidth=0.9)
+        labels = [
+            f"{name}: {middle:.4f}" + (f" ± {spread:.4f}" if np.isfinite(spread) else "")
+            for name, middle, spread in zip(names, mean, mean_error, strict=True)
+        ]
+        ax.legend(lines, labels, loc="upper right")
+        ax.set(
+            xlabel="redshift", ylabel="density", title="N(z) and its mean", xlim=occupied(edges, *nz), ylim=(0, None)
+        )
+    return figure
+
+
 def correlation_matrix(edges: np.ndarray, correlation: np.ndarray) -> Figure:
     """Draw the correlation of N(z) between bins."""
     with panels(size=(5, 4.2)) as (figure, (ax,)):

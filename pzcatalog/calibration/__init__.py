@@ -1,0 +1,1 @@
+"""The calibrated N(z): networks predict redshifts, and matched spectra correct them. Arrays only."""

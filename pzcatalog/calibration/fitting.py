@@ -1,0 +1,163 @@
+"""Fit the networks, and lay out the training galaxies for matching."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from joblib import cpu_count
+from scipy.optimize import brentq
+
+from pzcatalog.calibration.placing import FOLDS, Networks, Placed, place, without_errors
+from pzcatalog.calibration.rarity import fit_rarity, rarest_covered, rarity_of
+from pzcatalog.calibration.spectra import Spectra, weights_of
+from pzcatalog.errors import InputError
+from pzcatalog.neighbors.index import TiledIndex
+from pzcatalog.networks.inputs import Encoding, fit_encoding
+from pzcatalog.networks.perceptron import Perceptrons
+from pzcatalog.networks.training import Schedule, train
+from pzcatalog.observations import Observations
+from pzcatalog.redshift.depth import DepthComparison, bands_to_match, compare_depths, noisy_copies
+from pzcatalog.redshift.folds import assign_folds
+
+FEWEST_GALAXIES = 50
+SAMPLE_ROWS = 200_000  # of the photometry, that a fit needs at most
+_MATCHES = 2  # distinct training rows for each galaxy; more would pull rare galaxies towards common ones
+_NOISY_COPIES, _GAPPY_COPIES, _MOST_COPIES_MADE = 8, 4, 1_000_000
+_MOST_CANDIDATES = 200_000
+_NOTABLY_GAPPY = 0.002  # the share of a band's cells that the photometry lacks, beyond the training set's
+_COMPLETENESS_NEIGHBORS = 40
+_RARITY_EMPHASIS = 0.7  # the least-squares networks see each galaxy in proportion to this power of the density ratio
+_RANGE_MARGIN = 0.25  # standard deviations
+
+
+class Calibration(NamedTuple):
+    """A fitted calibration, all in arrays and numbers.
+
+    A *candidate* is a training row, or a copy of one at the photometry's depth, that galaxies can be matched to.
+    """
+
+    networks: Networks
+    matches: int  # candidates for each galaxy
+    rows: np.ndarray  # the training rows that have candidates
+    redshift: np.ndarray  # of those rows
+    completeness: np.ndarray  # their weights, over the mean weight of the rows about them
+    density_ratio: np.ndarray  # about how much each counts in the whole photometric sample
+    owner: np.ndarray  # each candidate's place in `rows`
+    magnitudes: np.ndarray  # each candidate's
+    candidates: Placed
+
+
+def fit_calibration(
+    spectra: Spectra, photometry: Observations, reference: int, seed: int = 0, depths: DepthComparison | None = None
+) -> Calibration:
+    """Fit to a training set and a random part of the photometry. `reference` is the band that gives brightness."""
+    usable = np.flatnonzero(weights_of(spectra.galaxies) > 0)
+    if (galaxies := len(np.unique(spectra.group[usable]))) < FEWEST_GALAXIES:
+        raise InputError(
+            f"The calibration needs {FEWEST_GALAXIES} distinct training galaxies with a weight above 0, and there are "
+            f"{galaxies}. Give more, or use --method weights."
+        )
+    if not weights_of(photometry).any():
+        raise InputError("Every photometric galaxy has a weight of 0. Check the weight column.")
+    depths = compare_depths(spectra.galaxies, photometry) if depths is None else depths
+    copies, source = _like_the_photometry(spectra.galaxies, usable, photometry, depths, seed)
+    uses_errors = copies.flux_error is not None and photometry.flux_error is not None
+    if not uses_errors:
+        copies, photometry = without_errors(copies), without_errors(photometry)
+    encoding = fit_encoding(copies, reference, uses_errors)
+    inputs, completeness = encoding.inputs(copies), weights_of(copies)
+    rarity_networks = fit_rarity(inputs, completeness, encoding.inputs(photometry), weights_of(photometry), seed)
+    rarity, measured = rarity_of(rarity_networks, inputs), inputs[:, : len(encoding.center)]
+    input_range = np.array([measured.min(axis=0) - _RANGE_MARGIN, measured.max(axis=0) + _RANGE_MARGIN])
+    limit = rarest_covered(rarity_networks, rarity, np.unique(spectra.group[source], return_inverse=True)[1])
+
+    kept, chance = _thinned(np.exp(rarity.astype(float)), seed)
+    copies, source, completeness, ratio = (
+        copies.take(kept),
+        source[kept],
+        completeness[kept],
+        np.exp(rarity[kept]) / chance,
+    )
+    redshift, group = spectra.redshift[source], spectra.group[source]
+    fold = assign_folds(group, FOLDS, seed).astype(np.uint8)
+    mixtures, regressions = _train(
+        encoding, inputs[kept], redshift, fold, completeness, ratio, len(np.unique(group)), seed
+    )
+    networks = Networks(
+        encoding, rarity_networks, mixtures, regressions, uses_errors, np.array([redshift.min(), redshift.max()]),
+        float(max(np.log1p(redshift).std(), 1e-3)), input_range, limit,
+    )  # fmt: skip
+    candidates = place(networks, copies, fold)
+    rows, owner, copies_of_row = np.unique(source, return_inverse=True, return_counts=True)
+    each = len(source) / len(rows)
+    relative = completeness / _local_means(candidates.points, completeness, round(_COMPLETENESS_NEIGHBORS * each))
+    return Calibration(
+        networks, round(_MATCHES * each), rows, spectra.redshift[rows], np.bincount(owner, relative) / copies_of_row,
+        np.bincount(owner, ratio * completeness), owner.astype(np.int32), copies.magnitudes, candidates,
+    )  # fmt: skip
+
+
+def _like_the_photometry(
+    training: Observations, rows: np.ndarray, photometry: Observations, depths: DepthComparison, seed: int
+) -> tuple[Observations, np.ndarray]:
+    """Return training galaxies with the photometry's noise and missing bands, and the row that each came from."""
+    more_gaps = np.isnan(photometry.magnitudes).mean(axis=0) - np.isnan(training.magnitudes).mean(axis=0)
+    if bands_to_match(depths, photometry).any():
+        wanted = _NOISY_COPIES
+    elif more_gaps.max() > _NOTABLY_GAPPY:
+        wanted = _GAPPY_COPIES
+    else:
+        return training.take(rows), rows
+    source = rows.repeat(np.clip(_MOST_COPIES_MADE // len(rows), 1, wanted))
+    return noisy_copies(training, photometry, source, seed, depths).observations, source
+
+
+def _thinned(ratio: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of too many candidates, drop those that the photometry needs least. Return the rest, and the chance each had."""
+    if len(ratio) <= _MOST_CANDIDATES:
+        return np.arange(len(ratio)), np.ones(len(ratio))
+    scale = brentq(lambda scale: np.minimum(scale * ratio, 1).sum() - _MOST_CANDIDATES, 0, 2 / ratio.min())
+    chance = np.minimum(scale * ratio, 1)
+    kept = np.flatnonzero(np.random.default_rng([seed, 1]).random(len(ratio)) < chance)
+    return kept, chance[kept]
+
+
+def _train(
+    encoding: Encoding,
+    inputs: np.ndarray,
+    redshift: np.ndarray,
+    fold: np.ndarray,
+    completeness: np.ndarray,
+    ratio: np.ndarray,
+    galaxies: int,
+    seed: int,
+) -> tuple[Perceptrons, Perceptrons]:
+    """Return each fold's mixture and regression. Fewer galaxies get shorter training and a smoother fit."""
+    steps, scarcity = int(np.clip(40 * np.sqrt(galaxies), 400, 12_000)), np.sqrt(5000 / max(galaxies, 1000))
+    jitter, bands = np.zeros(inputs.shape[1]), len(encoding.usual)
+    jitter[: len(encoding.center)] = 0.05 * np.sqrt(scarcity)
+    jitter[bands : bands + len(encoding.error_bands)] *= 4  # errors hold less, and can betray a galaxy's field
+    kinds = [
+        (np.log1p(redshift), Schedule(steps, components=4, decay=0.3 * scarcity), completeness),
+        (redshift, Schedule(steps // 2, decay=0.3 * scarcity), completeness * ratio**_RARITY_EMPHASIS),
+    ]
+
+    def trained(number: int) -> Perceptrons:
+        target, schedule, chance = kinds[number // FOLDS]
+        return train(inputs, target, schedule, [seed, 2, number], chance * (fold != number % FOLDS), jitter)
+
+    with ThreadPoolExecutor(min(cpu_count(), FOLDS)) as pool:
+        try:
+            networks = list(pool.map(trained, range(2 * FOLDS)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return Perceptrons.joined(networks[:FOLDS]), Perceptrons.joined(networks[FOLDS:])
+
+
+def _local_means(points: np.ndarray, values: np.ndarray, neighbors: int) -> np.ndarray:
+    if not np.ptp(values):
+        return values
+    means = np.empty(len(values))
+    for rows, nearest in TiledIndex(points).blocks(points, min(neighbors, len(points))):
+        means[rows] = values[nearest].mean(axis=1)
+    return means

@@ -1,0 +1,144 @@
+"""Match photometric galaxies to training galaxies, and keep sums that add up over chunks."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.calibration.fitting import Calibration
+from pzcatalog.calibration.placing import FOLDS, Placed
+from pzcatalog.neighbors.index import TiledIndex
+from pzcatalog.neighbors.jit import kernel
+
+FEWEST_IN_POOL = 10  # training rows
+_OTHER_PEAK = 0.15  # the residual, over 1 + z_phot, at which a match is moved only half way
+
+
+class Tally(NamedTuple):
+    """Sums over the galaxies of each sample. Beyond the first two, each galaxy counts by its weight."""
+
+    galaxies: np.ndarray  # (samples,)
+    squared_weight: np.ndarray
+    weight: np.ndarray
+    uncovered: np.ndarray  # the weight of galaxies with no spectra like them, kept or not
+    dropped: np.ndarray  # the part of that which was left out
+    z_phot: np.ndarray
+    scatter: np.ndarray  # of squared weight × squared residual
+    disagreement: np.ndarray  # (samples, folds), between the two networks, less that of the matches
+    by_row: np.ndarray  # (samples, training rows, 3): the weight matched, and its residuals and shifts
+
+    @classmethod
+    def empty(cls, samples: int, rows: int) -> "Tally":
+        """Return the tally of no galaxies."""
+        totals = [np.zeros(samples) for _ in cls._fields[:-2]]
+        return cls._make([*totals, np.zeros((samples, FOLDS)), np.zeros((samples, rows, 3))])
+
+    def packed(self) -> dict[str, np.ndarray]:
+        """Return the arrays without the training rows that were not matched, to be stored or sent."""
+        flat = self.by_row.reshape(-1, 3)
+        matched = np.flatnonzero(flat[:, 0])
+        return self._asdict() | {"by_row": flat[matched], "matched": matched}
+
+    def add(self, packed: dict[str, np.ndarray]) -> None:
+        """Add the tally of other galaxies to this one."""
+        for name, total in zip(self._fields[:-1], self, strict=False):
+            total += packed[name]
+        self.by_row.reshape(-1, 3)[packed["matched"]] += packed["by_row"]
+
+
+class Matcher:
+    """Finds each galaxy's matches among the candidates of its own fold.
+
+    `pools` is (samples, candidates), and says which candidates each sample may use.
+    """
+
+    def __init__(self, calibration: Calibration, pools: np.ndarray) -> None:
+        self.calibration, self.samples = calibration, len(pools)
+        candidates = calibration.candidates
+        residual = calibration.redshift[calibration.owner] - candidates.z_phot
+        # A match from another peak of p(z) keeps its own redshift, since that peak does not move with z_phot.
+        mobility = 1 / (1 + (residual / (1 + candidates.z_phot) / _OTHER_PEAK) ** 4)
+        self._facts = np.column_stack([candidates.z_phot, residual, mobility, candidates.disagreement])
+        sharing: dict[bytes, list[int]] = {}
+        for sample, pool in enumerate(pools):
+            if len(np.unique(calibration.owner[pool])) >= FEWEST_IN_POOL:
+                sharing.setdefault(pool.tobytes(), []).append(sample)
+        self._searches = [
+            (np.array(samples), [self._search(pools[samples[0]], fold) for fold in range(FOLDS)])
+            for samples in sharing.values()
+        ]
+
+    def new_tally(self) -> Tally:
+        """Return an empty tally of the right shape."""
+        return Tally.empty(self.samples, len(self.calibration.rows))
+
+    def count(
+        self, tally: Tally, placed: Placed, weight: np.ndarray, members: Sequence[np.ndarray], only_covered: bool
+    ) -> list[np.ndarray]:
+        """Add galaxies to a tally, given which lie in each sample. Return the members that were kept."""
+        strays = np.flatnonzero(~placed.covered)
+        uncovered = np.array([weight[strays] @ inside[strays] for inside in members])
+        tally.uncovered[:] += uncovered
+        tally.dropped[:] += uncovered * only_covered
+        kept = np.array(members) & placed.covered if only_covered else np.array(members)
+        _add_totals(kept, weight, placed.z_phot, tally)
+        for samples, searches in self._searches:
+            wanted = kept[samples].any(axis=0) & (weight > 0)
+            for fold, (candidates, index) in enumerate(searches):
+                rows = np.flatnonzero(wanted & (placed.fold == fold))
+                matches = min(self.calibration.matches, len(candidates))
+                for block, nearest in index.blocks(placed.points.take(rows, axis=0), matches) if len(rows) else ():
+                    _add_matches(
+                        rows[block], candidates[nearest], placed, weight, kept, samples,
+                        self._facts, self.calibration.owner, tally,
+                    )  # fmt: skip
+        return list(kept)
+
+    def _search(self, pool: np.ndarray, fold: int) -> tuple[np.ndarray, TiledIndex]:
+        own = pool & (self.calibration.candidates.fold == fold)
+        candidates = np.flatnonzero(own if own.any() else pool)
+        return candidates, TiledIndex(self.calibration.candidates.points[candidates])
+
+
+@kernel
+def _add_totals(members: np.ndarray, weight: np.ndarray, z_phot: np.ndarray, tally: Tally) -> None:
+    for sample in range(len(members)):
+        galaxies = total = squares = moment = 0.0
+        for row in range(len(weight)):
+            counted = members[sample, row] * weight[row]
+            galaxies += members[sample, row]
+            total += counted
+            squares += counted * counted
+            moment += counted * z_phot[row]
+        tally.galaxies[sample] += galaxies
+        tally.weight[sample] += total
+        tally.squared_weight[sample] += squares
+        tally.z_phot[sample] += moment
+
+
+@kernel
+def _add_matches(
+    rows: np.ndarray,
+    nearest: np.ndarray,
+    placed: Placed,
+    weight: np.ndarray,
+    members: np.ndarray,
+    samples: np.ndarray,
+    facts: np.ndarray,
+    owner: np.ndarray,
+    tally: Tally,
+) -> None:
+    by_row, scatter, disagreement = tally.by_row, tally.scatter, tally.disagreement
+    for i, row in enumerate(rows):
+        share, fold = weight[row] / nearest.shape[1], placed.fold[row]
+        for sample in samples:
+            if not members[sample, row]:
+                continue
+            for j in range(nearest.shape[1]):
+                match = nearest[i, j]
+                z_phot, residual, mobility = facts[match, 0], facts[match, 1], facts[match, 2]
+                by_row[sample, owner[match], 0] += share
+                by_row[sample, owner[match], 1] += share * residual
+                by_row[sample, owner[match], 2] += share * mobility * (placed.z_phot[row] - z_phot)
+                scatter[sample] += share * weight[row] * residual * residual
+                disagreement[sample, fold] += share * (placed.disagreement[row] - facts[match, 3])

@@ -1,0 +1,88 @@
+"""What the networks make of a galaxy: its expected redshift, and its place in the space where matches are sought."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.calibration.rarity import rarity_of
+from pzcatalog.networks.inputs import Encoding
+from pzcatalog.networks.perceptron import Perceptrons
+from pzcatalog.observations import Observations
+
+FOLDS = 5
+_REDSHIFT_WEIGHT, _MAGNITUDE_WEIGHT = 3.0, 0.3  # for each standard deviation, against 1 for each unit of rarity
+_WIDEST_VARIANCE = 0.15  # of log(1 + z), should a mixture extrapolate wildly
+
+
+class Networks(NamedTuple):
+    """For each fold, two networks that never saw it: a mixture in log(1 + z), and a least-squares fit of z."""
+
+    encoding: Encoding
+    rarity: Perceptrons
+    mixtures: Perceptrons
+    regressions: Perceptrons
+    uses_errors: bool
+    redshift_range: np.ndarray  # of the training set
+    redshift_spread: float  # of its log(1 + z)
+    input_range: np.ndarray  # (2, measurements) that it spans, with a margin
+    rarest_covered: float
+
+
+class Placed(NamedTuple):
+    """Galaxies as the networks of their own folds see them."""
+
+    fold: np.ndarray
+    z_phot: np.ndarray  # the mean of the two networks' expected redshifts
+    disagreement: np.ndarray  # half their difference
+    points: np.ndarray  # (n, 3) in z_phot, rarity and magnitude
+    covered: np.ndarray  # whether there are spectra like it
+
+
+def folds_of(keys: np.ndarray) -> np.ndarray:
+    """Deal photometric galaxies into folds by a uint64 of their own, such as the hash of an id."""
+    return ((_mixed(keys) >> np.uint64(32)).astype(np.uint32) % FOLDS).astype(np.uint8)
+
+
+def lottery_numbers(galaxies: Observations, keys: np.ndarray, seed: int) -> np.ndarray:
+    """Return a number in [0, 1) for each galaxy, from its key and its first band, since ids may repeat."""
+    bits = np.nan_to_num(galaxies.magnitudes[:, 0].astype(np.float32), posinf=99).view(np.uint32)
+    return (_mixed(_mixed(keys + np.uint64(seed + 1)) ^ bits) >> np.uint64(11)) / 2.0**53
+
+
+def without_errors(galaxies: Observations) -> Observations:
+    """Return galaxies as a table of magnitudes alone would give them."""
+    return galaxies.only(("weight", "features"))
+
+
+def place(networks: Networks, galaxies: Observations, fold: np.ndarray) -> Placed:
+    """Run the networks. A galaxy's values do not depend on the others given."""
+    inputs = networks.encoding.inputs(galaxies if networks.uses_errors else without_errors(galaxies))
+    expected = np.empty((2, len(inputs)), np.float32)
+    for number in range(FOLDS):
+        rows = np.flatnonzero(fold == number)
+        own = inputs.take(rows, axis=0)
+        expected[0, rows] = _mixture_mean(networks.mixtures.member(number).outputs(own)[0])
+        expected[1, rows] = networks.regressions.member(number).outputs(own)[0, :, 0]
+    first, second = np.clip(expected, *networks.redshift_range.astype(np.float32))
+    z_phot, rarity = (first + second) / 2, rarity_of(networks.rarity, inputs)
+    along = np.log1p(z_phot) * np.float32(_REDSHIFT_WEIGHT / networks.redshift_spread)
+    points = np.column_stack([along, rarity, inputs[:, 0] * np.float32(_MAGNITUDE_WEIGHT)])
+    covered = rarity <= networks.rarest_covered
+    for measured, (low, high) in zip(inputs.T, networks.input_range.T, strict=False):  # the marks come last
+        covered &= (measured >= low) & (measured <= high)
+    return Placed(fold, z_phot, (first - second) / 2, points, covered)
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    bits = bits * np.uint64(0x9E3779B97F4A7C15)
+    return (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+def _mixture_mean(outputs: np.ndarray) -> np.ndarray:
+    """Return the mean of z, taking log(1 + z) to be normal with the mixture's mean and variance."""
+    logit, center, log_width = np.split(np.ascontiguousarray(outputs.T), 3)
+    share = np.exp(logit - logit.max(axis=0))
+    share /= share.sum(axis=0)
+    mean = (share * center).sum(axis=0)
+    variance = (share * (np.exp(2 * np.minimum(log_width, 0)) + (center - mean) ** 2)).sum(axis=0)
+    return np.expm1(np.minimum(mean + np.minimum(variance, _WIDEST_VARIANCE) / 2, 10))

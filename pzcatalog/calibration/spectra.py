@@ -1,0 +1,26 @@
+"""The training set, as the calibration needs it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pzcatalog.observations import Observations
+
+
+class Spectra(NamedTuple):
+    """Galaxies with redshifts. Their `weight`, if they have one, makes up for spectra that failed."""
+
+    galaxies: Observations
+    redshift: np.ndarray
+    group: np.ndarray  # shared by the repeat observations of a galaxy
+    survey: np.ndarray  # a number for each
+    positions: np.ndarray  # (n, 2) RA and Dec in degrees, or NaN
+
+    def take(self, rows: np.ndarray) -> "Spectra":
+        """Return some of the rows."""
+        return Spectra(self.galaxies.take(rows), *(values[rows] for values in self[1:]))
+
+
+def weights_of(galaxies: Observations) -> np.ndarray:
+    """Return each galaxy's weight, which is 1 if the table has none."""
+    return np.ones(len(galaxies)) if galaxies.weight is None else galaxies.weight.astype(float)

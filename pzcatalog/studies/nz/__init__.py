@@ -1,0 +1,1 @@
+"""N(z) with errors, for a photometric sample and its tomographic bins."""

@@ -1,0 +1,174 @@
+"""`nz --method calibrated`: fit on a draw of the photometry, and match all of it on a cluster."""
+
+import logging
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pzcatalog.calibration.cuts import COLUMN, Cut, band_quantities, with_feature
+from pzcatalog.calibration.fields import Structure, measure_structure
+from pzcatalog.calibration.fitting import FEWEST_GALAXIES, Calibration, fit_calibration
+from pzcatalog.calibration.spectra import Spectra, weights_of
+from pzcatalog.calibration.summary import Distributions, Uncertainty, summarize
+from pzcatalog.cluster.connecting import connect, stop_if_reimported
+from pzcatalog.cluster.options import ClusterOptions
+from pzcatalog.cluster.progress import Progress
+from pzcatalog.cluster.runner import Runner
+from pzcatalog.cluster.work import Work
+from pzcatalog.errors import InputError
+from pzcatalog.inputs.opening import TrainingInput
+from pzcatalog.observations import Observations
+from pzcatalog.pipeline.sharing import SharedSpace
+from pzcatalog.redshift.depth import DepthComparison, bands_to_match, compare_depths
+from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS
+from pzcatalog.settings import Settings
+from pzcatalog.studies.nz.binning import Binning, all_cuts
+from pzcatalog.studies.nz.options import NzOptions, NzResults, patches_of, warn_passed_over, without_each_survey
+from pzcatalog.studies.nz.streaming import Chunk, Plan, Reading, Survey
+from pzcatalog.studies.nz.weighted import PaperWeights
+from pzcatalog.tables.rows import Selection
+from pzcatalog.tables.source import Source
+
+_log = logging.getLogger(__name__)
+
+
+def calibrated_nz(
+    settings: Settings,
+    options: NzOptions,
+    given: TrainingInput,
+    photometry: Source,
+    binning: Binning,
+    folder: Path | None,
+    progress: Progress,
+    client: Any = None,
+) -> NzResults:
+    """Measure every sample, and write each galaxy's bin if there is a folder."""
+    stop_if_reimported()
+    cluster = ClusterOptions.of(settings)
+    if cluster.cluster and not folder:
+        raise InputError("--cluster needs --output, on storage that all workers share.")
+    with ExitStack() as stack:
+        work = Work(folder / ".work" if folder else Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        work.root.mkdir(exist_ok=True)
+        study = _Study(given, options, binning, progress)
+        connection = connect(cluster, photometry.rows, work.root, client)
+        runner = Runner(work, progress, lambda: stack.enter_context(connection), cluster.patience)
+        reading = Reading(photometry.schema, Selection.of(settings), binning.column)
+        survey = Survey(runner, photometry, reading, settings.chunk_rows)
+        return study.run(survey, work, folder and folder / "bins")
+
+
+class _Study:
+    """The training set and the options, which every pass over the photometry shares."""
+
+    def __init__(self, given: TrainingInput, options: NzOptions, binning: Binning, progress: Progress) -> None:
+        self.given, self.options, self.binning, self.progress = given, options, binning, progress
+        training, self.method = given.training, given.method
+        self.column_is_shared = binning.training_values is not None
+        galaxies = training.observed
+        if binning.training_values is not None:
+            galaxies = with_feature(galaxies, binning.training_values)
+        positions = np.column_stack([given.columns["ra"], given.columns["dec"]])
+        self.spectra = Spectra(galaxies, training.redshift, training.group, training.survey, positions)
+        self.subsets = without_each_survey(training.surveys, training.survey) if options.leave_out else {}
+        self.drawn_together = training.group if options.resample == "objects" else np.arange(len(galaxies))
+        if options.resample == "patches":
+            self.drawn_together = patches_of("training", given.columns, options.patch_size)
+
+    def run(self, survey: Survey, work: Work, bins_folder: Path | None) -> NzResults:
+        training, options, drawn = self.given.training, self.options, survey.draw(self.method.seed)
+        depths = compare_depths(training.observed, drawn.galaxies)
+        self._tell_depths(depths, drawn.galaxies)
+        everyone, weight = np.arange(len(training.redshift)), weights_of(drawn.galaxies)
+        calibration = self._fit(everyone, drawn, depths)
+        with self.progress.stage("index"):
+            paper = PaperWeights(training, self.method._replace(estimator="weights"), drawn.galaxies)
+            shared_space = SharedSpace.publish(work, paper.space, RECOVERY_NEIGHBORS)
+        plan = Plan([], [], training.limits, self.column_is_shared, options.covered)
+        placed, quantities = plan.look_at(drawn, calibration.networks, paper.space)
+        kept = placed.covered | (not options.covered)
+        bins = self.binning.bins(options, quantities.get(self.binning.quantity), weight * kept)
+        cuts = all_cuts(self.given, options, bins)
+        plan = plan._replace(cuts=cuts, bins=[cuts.index(cut) for cut in bins])
+        found = self._measure(survey, calibration, everyone, plan, drawn, shared_space, bins_folder)
+
+        known = self._known(training.magnitudes, everyone)
+        rows = {cut.name: (cut.holds(known, len(everyone)), cut.holds(quantities, len(weight)) & kept) for cut in cuts}
+        for name, trained in self.subsets.items():
+            rows[name], subset = (trained, kept), np.flatnonzero(trained)
+            if len(np.unique(training.group[trained & (weights_of(training.observed) > 0)])) >= FEWEST_GALAXIES:
+                refitted, alone = self._fit(subset, drawn, None), plan._replace(cuts=[Cut(name)], bins=[])
+                found = found.followed_by(self._measure(survey, refitted, subset, alone, drawn, None, None))
+        for name in rows:
+            if name not in found.names:
+                warn_passed_over(name)
+        with self.progress.stage("compare"):
+            compared = [paper.estimate(*rows[name]) for name in found.names]
+        summed = np.array([each.summed if each else np.zeros(self.method.grid.size) for each in compared])
+        means = np.array([each.mean if each else np.nan for each in compared])
+        return NzResults(found, [cut.name for cut in bins], summed, means, float(training.redshift.mean()))
+
+    def _fit(self, rows: np.ndarray, drawn: Chunk, depths: DepthComparison | None) -> Calibration:
+        reference = self.given.training.bands.index(self.method.reference_band)
+        with self.progress.stage("networks"):
+            photometry = drawn.seen(self.column_is_shared)
+            return fit_calibration(self.spectra.take(rows), photometry, reference, self.method.seed, depths)
+
+    def _measure(
+        self,
+        survey: Survey,
+        calibration: Calibration,
+        trained: np.ndarray,
+        plan: Plan,
+        drawn: Chunk,
+        space: SharedSpace | None,
+        bins_folder: Path | None,
+    ) -> Distributions:
+        options, rows = self.options, trained[calibration.rows]
+        magnitudes = Observations(calibration.magnitudes).filled(plan.limits)
+        known = self._known(magnitudes, rows[calibration.owner])
+        pools = np.array([cut.holds(known, len(magnitudes)) for cut in plan.cuts])
+        tally = survey.tally(calibration, pools, plan, space, bins_folder)
+        with self.progress.stage("errors"):
+            structure = Structure.none(len(rows))
+            if options.sample_variance and options.resample != "patches":  # patches hold their own structure
+                structure = measure_structure(self.spectra.take(rows), calibration.density_ratio, drawn.positions)
+                if len(trained) == len(self.spectra.redshift):
+                    self._tell_fields(structure)
+            uncertainty = Uncertainty(
+                self.drawn_together[rows], structure, options.resamples, options.failure_rate, self.method.seed
+            )
+            return summarize(calibration, tally, [cut.name for cut in plan.cuts], self.method.grid.edges, uncertainty)
+
+    def _known(self, magnitudes: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the quantities on which training rows can be cut."""
+        values = self.binning.training_values
+        return band_quantities(magnitudes) | ({} if values is None else {COLUMN: values[rows]})
+
+    def _tell_depths(self, depths: DepthComparison, photometry: Observations) -> None:
+        matched, described = bands_to_match(depths, photometry), depths.describe(self.given.training.bands)
+        if matched.any():
+            _log.info(f"{described} Training galaxies are copied with the photometry's errors.".strip())
+        if (depths.shallower & ~matched).any():
+            _log.warning(
+                f"{described} Without the photometry's errors that cannot be matched, and N(z) will be biased."
+            )
+        if depths.deeper.any():
+            _log.warning(f"{described} Noise cannot be taken out of the training set, so N(z) will be too wide.")
+        if depths.shallower.any() and self.column_is_shared:
+            _log.warning(
+                f"The training set's {self.binning.label} must be measured at the photometry's depth. If it comes from "
+                "deeper images, the bins' N(z) will be too narrow."
+            )
+
+    def _tell_fields(self, structure: Structure) -> None:
+        if not np.isfinite(self.spectra.positions).all():
+            _log.info(
+                "Spectra with no position are taken to lie in small fields, apart from the photometry. If both tables "
+                "cover the same sky, give positions or --no-sample-variance."
+            )
+        elif structure.fields:
+            _log.info(f"The errors include the sample variance of {structure.fields} small spectroscopic fields.")

@@ -1,0 +1,113 @@
+"""Run `nz` from the tables to the files, and warn of what should not be trusted."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pzcatalog.calibration.cuts import Z_PHOT
+from pzcatalog.cluster.progress import Progress
+from pzcatalog.errors import InputError
+from pzcatalog.inputs.opening import open_photometry, read_training
+from pzcatalog.redshift.grid import Grid
+from pzcatalog.settings import Settings
+from pzcatalog.studies.nz.binning import choose_binning
+from pzcatalog.studies.nz.calibrated import calibrated_nz
+from pzcatalog.studies.nz.exports import EXPORTS, check_exports, write_exports
+from pzcatalog.studies.nz.options import CALIBRATED, NzOptions, NzResults
+from pzcatalog.studies.nz.tables import FILES, write_tables
+from pzcatalog.studies.nz.weighted import weighted_samples
+from pzcatalog.studies.results import results_folder
+from pzcatalog.tables.loading import load
+from pzcatalog.tables.rows import Selection
+from pzcatalog.tables.source import require_role
+
+_MOST_UNCOVERED, _MOST_OFF_GRID = 0.05, 0.002
+_log = logging.getLogger(__name__)
+
+
+def study_nz(settings: Settings, options: NzOptions, progress: Progress, client: Any = None) -> NzResults:
+    """Measure each sample, and write files if there is an output."""
+    options = _checked(options, settings)
+    names = [*FILES, *(pattern for name in options.export for pattern in EXPORTS[name].files)]
+    with results_folder(settings.output, "nz", names, [*settings.training, *settings.photometry]) as folder:
+        is_calibrated = options.method == CALIBRATED
+        columns = (options.by,) if options.by else ()
+        given = read_training(settings, columns=columns, needs_every_band=False if is_calibrated else None)
+        if options.export and is_calibrated and "grid" not in settings.model_fields_set:
+            given = replace(given, method=given.method._replace(grid=_grid_for(given.training.redshift)))
+            _log.info(f"So that the exports lose no redshift, the grid is {_as_flag(given.method.grid)}.")
+        binning, photometry = choose_binning(options.by, given, open_photometry(settings, given))
+        if settings.ra_range:
+            require_role(photometry, "ra")
+        if is_calibrated:
+            results = calibrated_nz(settings, options, given, photometry, binning, folder, progress, client)
+        else:
+            loaded = load(photometry, Selection.of(settings))
+            results = weighted_samples(options, given, loaded, binning, folder, progress)
+        _warn_of_doubts(results, options, given.training.redshift, given.method.weight_neighbors)
+        if folder:
+            with progress.stage("write"):
+                write_exports(folder, results, options.export)
+                write_tables(folder, results, options, given.method.weight_neighbors)
+    return results
+
+
+def _checked(options: NzOptions, settings: Settings) -> NzOptions:
+    if options.bins and options.edges:
+        raise InputError("Give --bins N for bins of equal weight, or --edges, but not both.")
+    if options.bins:
+        options = options._replace(by=options.by or Z_PHOT)
+    elif (
+        bool(options.by) != (len(options.edges) > 1)
+        or sorted(set(options.edges)) != list(options.edges)
+        or len(options.edges) == 1
+    ):
+        raise InputError(
+            "Tomographic bins need both --by COLUMN and rising --edges, such as 0,0.3,0.6, or else --bins N."
+        )
+    if np.isnan([options.failure_rate, options.patch_size]).any():
+        raise InputError("--failure-rate and --patch-size cannot be nan. Give a number.")
+    if options.export and not settings.output:
+        raise InputError("--export needs --output DIR.")
+    if options.method != CALIBRATED and (settings.scheduler or settings.cluster):
+        _log.warning("--method weights holds the photometry in memory, and does not use the cluster.")
+    check_exports(options.export)
+    return options
+
+
+def _grid_for(redshift: np.ndarray) -> Grid:
+    """Return cells of 0.01 from 0 to beyond every training redshift."""
+    cells = int(np.clip(10 * np.ceil(10 * redshift.max() + 0.5), 10, 1500))
+    return Grid(0.005, round(cells / 100 - 0.005, 3), cells)
+
+
+def _as_flag(grid: Grid) -> str:
+    return f"{grid.first:g}:{grid.last:g}:{grid.size}"
+
+
+def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray, k: int) -> None:
+    samples, bins = results.samples, results.measured_bins
+    if not bins.names:
+        return
+    apart = np.abs(results.weights_mean - samples.mean) > samples.mean_error
+    if apart.any():
+        worst = np.where(apart, np.abs(results.weights_mean - samples.mean), 0).argmax()
+        _log.warning(
+            f"The paper's weights at k = {k} disagree with the calibrated mean by more than its error in "
+            f"{apart.sum()} of {len(apart)} samples, most in '{samples.names[worst]}': "
+            f"{results.weights_mean[worst]:.4f} against "
+            f"{samples.mean[worst]:.4f} ± {samples.mean_error[worst]:.4f}. A build's N(z) comes from those weights, "
+            "which lean towards the training set; use the calibrated one."
+        )
+    if not options.covered and bins.uncovered.max() > _MOST_UNCOVERED:
+        _log.warning(
+            f"{bins.uncovered.max():.0%} of '{bins.names[bins.uncovered.argmax()]}' has no spectra like it. Its N(z) "
+            "is an extrapolation, which the errors do not cover. --covered leaves such galaxies out."
+        )
+    if bins.off_grid.max() > _MOST_OFF_GRID:
+        _log.warning(
+            f"{bins.off_grid.max():.1%} of '{bins.names[bins.off_grid.argmax()]}' lies off the grid. It counts in the "
+            f"mean, but not in N(z) or its exports. To hold it, give --grid {_as_flag(_grid_for(redshift))}."
+        )
