@@ -18,6 +18,7 @@ import pyarrow as pa
 from pzcatalog.errors import DISK_FULL, InputError, PzCatalogError
 from pzcatalog.storage.files import stream_checksum
 from pzcatalog.storage.retrying import is_passing, retrying, storage_error
+from pzcatalog.tables.remote_http import denied_error
 from pzcatalog.tables.searching import TABLE_SUFFIX, Search
 from pzcatalog.tables.stores import Address, open_member, store_of
 
@@ -108,6 +109,8 @@ def readable(path: str) -> Iterator[None]:
     except Exception as error:
         if is_passing(error) or getattr(error, "errno", None) in DISK_FULL:
             raise storage_error(path, error) from error
+        if (status := getattr(error.__cause__, "status", None)) in (401, 403):  # fsspec calls these missing files
+            raise denied_error(path, f"HTTP {status}") from None
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{path} does not exist. Check the path.") from None
         if isinstance(error, PermissionError):

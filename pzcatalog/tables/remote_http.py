@@ -144,6 +144,14 @@ def linked_names(url: str) -> dict[str, bool]:
     return names
 
 
+def denied_error(url: str, answer: str) -> InputError:
+    """Explain that a server wants a login, or does not accept ours."""
+    return InputError(
+        f"Permission to read {url} was denied ({answer}). Put your login for that server in ~/.netrc, or renew the "
+        "link, or download the file."
+    )
+
+
 class _Links(HTMLParser):
     def __init__(self) -> None:
         super().__init__()
@@ -175,10 +183,7 @@ def _get(url: str, headers: dict[str, str]) -> Any:
     if status in (404, 410):
         raise FileNotFoundError(url)
     if status in (401, 403, 407):
-        raise InputError(
-            f"Permission to read {url} was denied ({answer}). Put your login for that server in ~/.netrc, or renew "
-            "the link, or download the file."
-        )
+        raise denied_error(url, answer)
     raise InputError(f"The server does not send {url} ({answer}). Check the URL.")
 
 

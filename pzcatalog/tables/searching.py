@@ -123,7 +123,20 @@ class Search:
 
 
 def _is_glob(given: Address) -> bool:
-    return bool(_WILDCARD.search(given.path)) and (bool(given.before) or not retrying(given, Path(given.path).exists))
+    """A name may hold brackets of its own, so one that exists is taken as it stands."""
+    if not _WILDCARD.search(given.path):
+        return False
+    if not given.before:
+        return not retrying(given, Path(given.path).exists)
+    if "*" in given.path:
+        return True
+    try:
+        if not _is_folder(given):
+            with store_of(given).open():
+                pass
+    except FileNotFoundError:
+        return True
+    return False
 
 
 def _is_folder(given: Address) -> bool:
@@ -139,7 +152,11 @@ def _is_hidden(name: str) -> bool:
 def _split_glob(given: Address) -> tuple[Address, list[str]]:
     """Return the folder above the first wildcard, and the parts from there on."""
     parts = given.path.split("/")
-    first = next(place for place, part in enumerate(parts) if _WILDCARD.search(part))
+    first = next(
+        place
+        for place, part in enumerate(parts)
+        if _WILDCARD.search(part) and _is_glob(given.at("/".join(parts[: place + 1])))
+    )
     folder = "/".join(parts[:first]) or ("" if given.before else "/")
     return given.at(folder), [unquote(part) if given.is_web else part for part in parts[first:]]
 

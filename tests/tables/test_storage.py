@@ -199,6 +199,20 @@ def test_folders_and_globs_mean_the_same_in_every_store(publish):
             ids_in(path(name))
 
 
+def test_brackets_are_a_glob_unless_they_are_part_of_a_name(publish):
+    path = publish({"run[1]/a[1].csv": GALAXIES[:2], "run[1]/a1.csv": GALAXIES[2:4], "run1/a1.csv": GALAXIES[4:6]})
+    ids = GALAXIES["id"].tolist()
+    assert ids_in(path("run[1]/a[1].csv")) == ids[:2]
+    assert ids_in(path("run[1]/a1*")) == ids[2:4]
+    assert ids_in(path("run[0-9]/a[0-9].csv")) == ids[4:6]
+
+
+def test_a_refusal_is_seen_through_fsspecs_own_chains(server):
+    server.habit = 403
+    with pytest.raises(InputError, match="denied"):
+        ids_in(f"simplecache::{server.url}/a.csv")
+
+
 @pytest.mark.parametrize("collection", [{}, {"collection.properties": "hats_primary_table_url=main\n"}])
 def test_a_hats_margin_is_never_read(publish, collection, caplog):
     pixel = "dataset/Norder=0/Dir=0/Npix=4.csv"
