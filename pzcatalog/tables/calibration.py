@@ -73,7 +73,12 @@ def _units(file: Recognition, family: Family, columns: dict[str, str]) -> dict[s
         return known
     if len(shared := set(known.values())) == 1:
         return dict.fromkeys(unknown, shared.pop()) | known
-    return dict.fromkeys(unknown, _assumed_unit(file, family, [columns[band] for band in unknown])) | known
+    if known:
+        raise InputError(
+            f"{file.table.path} gives its fluxes several units, and {columns[unknown[0]]} none that is known. "
+            f"State that one too, or leave {unknown[0]} out of --bands."
+        )
+    return dict.fromkeys(unknown, _assumed_unit(file, family, [columns[band] for band in unknown]))
 
 
 def _chosen_unit(file: Recognition) -> FluxUnit | None:
@@ -162,13 +167,14 @@ def _dust(file: Recognition, photometry: Photometry, deredden: bool) -> dict[str
             if lacking := [band for band in bands if band not in dust]:
                 file.say(f"has no dust correction for {some_of(lacking)}, which is left out", is_warning=True)
             return dust
-    if _ebv_column(file) and not file.preset.dust:
-        known = ", ".join(name for name, preset in presets().items() if bands.keys() <= preset.dust.keys())
-        fix = f"Its E(B-V) needs a survey's coefficients: give --{file.name}-preset ({known}). Or name" if known else ""
-    else:
-        fix = ""
+    fix = "Name"
+    usable = [name for name, preset in presets().items() if bands.keys() <= preset.dust.keys()]
+    if _ebv_column(file) and not file.preset.dust and usable:
+        likely = fitting_preset(file.table.names)
+        example = f"--{file.name}-preset {likely.name if likely and likely.name in usable else usable[0]}"
+        fix = f"Its E(B-V) needs the coefficients of its survey's preset, as in {example}. Or name"
     raise InputError(
-        f"{file.table.path} has no extinction for every band. {fix or 'Name'} it with {file.flag} "
+        f"{file.table.path} has no extinction for every band. {fix} it with {file.flag} "
         f"extinction=a_{{band}}, or give {file.flag} extinction=none if this table is already corrected."
     )
 
@@ -196,7 +202,7 @@ def _from_family(
     if role == "transmission" and any(level <= 0 or level > 1.001 for level in levels):
         raise InputError(
             f"{file.table.path}: {options[0].spelled} is not between 0 and 1, so it is no transmission. If it is in "
-            f"magnitudes, give {file.choice(f'extinction={options[0].spelled}')}."
+            f"magnitudes, give {file.choice(f'extinction={options[0].spelled}')} instead."
         )
     return {band: Dust(column, role) for band, column in columns.items()}
 
@@ -208,8 +214,9 @@ def _ebv_column(file: Recognition) -> str | None:
 
 def _from_ebv(file: Recognition, bands: dict[str, str]) -> dict[str, Dust]:
     column, coefficients = _ebv_column(file), file.preset.dust
-    known = [band for band in bands if band.lower() in coefficients]
-    return {band: Dust(column, "ebv", coefficients[band.lower()]) for band in known} if column else {}
+    filters = {band: plain(band).split("_")[0] for band in bands}  # Euclid's g_ext_decam is a g
+    known = {band: coefficients[name] for band, name in filters.items() if name in coefficients}
+    return {band: Dust(column, "ebv", coefficient) for band, coefficient in known.items()} if column else {}
 
 
 def _with_piles(file: Recognition, band: Band, codes: Codes) -> Band:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 # Each role's names, best first. Names within one string are equally good.
 ROLE_NAMES = {
@@ -35,13 +36,20 @@ ROLE_NAMES = {
     "photoz": ("photoz zphot photz",),
 }
 _PAIRED = {"alpha": "delta", "delta": "alpha"}  # alone, either is some other quantity
+_UNIT = re.compile(r"(.+?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[(?!\d+\])([^\[\]]*)\])", re.DOTALL)
 _PREFIX = re.compile(r"^\s*(\w+\.|[A-Za-z]\d*:)(?=[^\W\d])")
 
 
+def split_unit(name: str) -> tuple[str, str]:
+    """Separate a name from a unit in brackets, as in ra (deg). The 2 of MAG[2] is no unit."""
+    match = _UNIT.fullmatch(name.strip())
+    return (match[1], match[2] or match[3] or "") if match else (name, "")
+
+
+@lru_cache(maxsize=100_000)
 def plain(name: str) -> str:
     """Return a name in lower case, without a bracketed unit, with underscores between its words."""
-    name = re.sub(r"\s*(\([^)]*\)|\[[^\]\d]*\])$", "", name.strip()) or name
-    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+    return re.sub(r"[\W_]+", "_", split_unit(name)[0].lower()).strip("_")
 
 
 def unprefixed(name: str) -> str:

@@ -149,7 +149,7 @@ def _shows_a_band(template: str, band: str, column: str, has_error: Callable[[st
     words = band.split("_")
     if template == "{}":
         return is_unmistakable(band) or bool((is_filter(band) or re.fullmatch(r"f\d+", band)) and has_error(column))
-    return is_filter(words[0]) or is_filter(words[-1]) or has_error(column)
+    return any(map(is_filter, words)) or has_error(column)
 
 
 def _splits(name: str) -> set[tuple[str, str]]:

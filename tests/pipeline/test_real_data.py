@@ -1,9 +1,15 @@
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import BANDS, cli, manifest_of, pofz_of, read_dat, run
 
 import pzcatalog
+from pzcatalog.settings import load_settings
+from pzcatalog.tables.loading import load
+from pzcatalog.tables.options import TableOptions
+from pzcatalog.tables.source import TRAINING_ROLES, open_source
 
 
 @pytest.fixture(scope="module")
@@ -70,3 +76,34 @@ def test_public_files_build_as_they_are(training, photometry, rows, settings, da
     assert counts["rejected"] < 0.002 * rows
     assert pzcatalog.verify(tmp_path / "out") == []
     assert not any("photometric system" in warning for warning in progress.warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "bands", "errors", "usable"),
+    [
+        ("candels_cosmos_train.txt", 4, True, 3864),
+        ("COSMOS_first100specz.fits", 30, True, 100),
+        ("Cosmos2015_vizier.fit", 21, True, 815),
+        ("delve_szcat.fits", 4, True, 524),
+        ("desi_dr1.parquet", 5, True, 731),
+        ("hdfn_fs99_eazy.cat", 7, True, 1067),
+        ("legacy-sweeps", 7, True, 18),
+        ("splus_dr1.txt", 12, False, 1000),
+    ],
+)
+def test_survey_tables_are_read_with_all_their_bands_and_no_flag(name, bands, errors, usable, data):
+    options = TableOptions.of(load_settings(photometry=data / "surveys" / name), "photometry")
+    loaded = load(open_source(options, TRAINING_ROLES))
+    magnitudes = loaded.galaxies.magnitudes
+    assert magnitudes.shape == (usable, bands)
+    assert 17 < np.median(magnitudes[np.isfinite(magnitudes)]) < 27
+    assert (loaded.galaxies.flux_error is not None) == errors
+    assert len(set(loaded.roles["id"])) == usable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["COSMOS_first100specz.fits", "delve_szcat.fits", "desi_dr1.parquet"])
+def test_the_command_that_inspect_ends_with_builds_a_survey_table(name, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cli(*shlex.split(cli("inspect", data / "surveys" / name).splitlines()[-1])[1:], "--workers", 1)
+    assert pzcatalog.verify("trial") == []

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.errors import InputError
+from pzcatalog.tables.conventions import split_unit
 from pzcatalog.tables.paths import readable
 
 BATCH_ROWS = 131_072
@@ -65,8 +66,7 @@ class TableFile(ABC):
 
     def unit_of(self, column: str) -> str:
         """Return the unit that the file states for a column, perhaps in brackets after its name, or else ""."""
-        bracketed = re.search(r"[(\[]([^()\[\]]*[^\W\d][^()\[\]]*)[)\]]\s*$", column)
-        return self.units.get(column) or (bracketed[1] if bracketed else "")
+        return self.units.get(column) or split_unit(column)[1]
 
     def surely_positive(self, piece: Piece, columns: Sequence[str]) -> set[str]:
         """Return those of some columns that are known, without being read, to hold no value of 0 or less."""
