@@ -28,7 +28,7 @@ def read(path):
         options = sources.TableOptions.of(settings, "photometry")
         source = sources.open_source(options, sources.PHOTOMETRY_ROLES).with_parts(())
     else:
-        source = sources.open_source(settings, "photometry", sources.PHOTOMETRY_ROLES)
+        source = sources.open_source("photometry", settings, sources.PHOTOMETRY_ROLES)
     pieces = [(file, piece) for file in source.files for piece in file.table.pieces(500_000)]
     return sum(rows.read for file, piece in pieces for rows in read_rows(file, piece, source.schema, Selection()))
 

@@ -83,12 +83,15 @@ class Measurer(NamedTuple):
         """Read one band, corrected for dust if that was asked for."""
         band = self.mapping.photometry[name]
         values, unreadable = as_numbers(batch[band.column])
-        magnitudes, is_named = marked(values, band, self.mapping.codes)
-        self._refuse_surprises(band, values, magnitudes)
+        has_codes = self.mapping.codes.meanings() or band.usual_codes.meanings()
+        if band.unit or has_codes or not _all_within(values, USUAL_MAGNITUDES):
+            magnitudes, is_named = marked(values, band, self.mapping.codes)
+            self._refuse_surprises(band, values, magnitudes)
+        else:
+            magnitudes, is_named = values, np.zeros(len(values), bool)
         error = _errors(batch, band.error) if band.error and band.error.column in batch else None
-        if len(unobserved := np.flatnonzero(_unobserved(batch, band, magnitudes, error) & ~is_named)):
-            magnitudes = magnitudes.copy()
-            magnitudes[unobserved] = np.nan
+        if error is not None or band.exposures in batch:
+            magnitudes = np.where(_unobserved(batch, band, magnitudes, error) & ~is_named, np.nan, magnitudes)
         extinction = _extinction(batch, band.dust) if band.dust else 0.0
         corrected = magnitudes - extinction if band.dust else magnitudes
         if not self.wants_errors:
@@ -100,7 +103,11 @@ class Measurer(NamedTuple):
 
     def _refuse_surprises(self, band: Band, values: np.ndarray, magnitudes: np.ndarray) -> None:
         """The mapping was made from the first rows. Stop if later rows, or a later file, are of another kind."""
-        if not self.mapping.codes.guess or _all_within(values, USUAL_FLUXES if band.unit else USUAL_MAGNITUDES):
+        least, greatest = USUAL_FLUXES if band.unit else USUAL_MAGNITUDES
+        is_odd = ((values <= least) | (values >= greatest)) & (
+            ~np.isnan(magnitudes) if band.unit else np.isfinite(magnitudes)
+        )
+        if not self.mapping.codes.guess or not is_odd.any():
             return
         unexplained = without_codes(values, magnitudes, band, self.mapping.codes)
         if piles := impossible_piles(unexplained, bool(band.unit)):

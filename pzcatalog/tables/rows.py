@@ -123,7 +123,8 @@ def _convert(
 
 
 def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Array) -> dict[str, pa.Array]:
-    unknown = pa.array(np.full(len(numbers), np.nan))
+    is_placed = {"ra", "dec"} <= file.mapping.roles.keys()
+    unknown = pa.array(np.full(0 if is_placed else len(numbers), np.nan))
     roles = {"number": numbers, "id": numbers.cast(schema.id_type), "ra": unknown, "dec": unknown}
     for role, name in file.mapping.roles.items():
         column = batch[name]
@@ -143,7 +144,8 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
                 raise NeedsTextError(None) from None
         elif role in ("ra", "dec"):
             degrees = values.as_degrees(column, file.table.unit_of(name), role == "ra")
-            degrees[~(np.abs(degrees) < _RA_REACH)] = np.nan
+            if len(degrees) and not (degrees.min() > -_RA_REACH and degrees.max() < _RA_REACH):
+                degrees = np.where(np.abs(degrees) < _RA_REACH, degrees, np.nan)
             roles[role] = pa.array(wrap_ra(degrees) if role == "ra" else degrees)
         elif role in ("survey", "object"):
             roles[role] = values.trimmed(column).fill_null("")

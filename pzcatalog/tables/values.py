@@ -65,8 +65,7 @@ def as_numbers(column: pa.Array) -> Numbers:
 def as_degrees(column: pa.Array, unit: str, is_ra: bool) -> np.ndarray:
     """Read decimal or sexagesimal angles. A sexagesimal RA is in hours unless marked with d or °."""
     values, unreadable = as_numbers(column)
-    degrees = values.astype(np.float64)
-    degrees *= degrees_in(unit)
+    degrees = np.multiply(values, degrees_in(unit), dtype=np.float64)
     if unreadable.any():
         parts = pc.extract_regex(pc.replace_substring(trimmed(column), ",", "."), _SEXAGESIMAL)
         sign, whole, mark, minutes, seconds = parts.flatten()

@@ -25,18 +25,19 @@ from pzcatalog.tables.formats.base import (
     squeezed,
     to_arrow,
 )
-from pzcatalog.tables.paths import open_decompressed
+from pzcatalog.tables.paths import open_decompressed, seeks_cheaply
 
 _BLOCK = 2880
 
 
 class FitsFile(TableFile):
-    """Pieces are ranges of rows. A compressed file is one piece."""
+    """Pieces are ranges of rows. A file that cannot be entered midway is one piece."""
 
     kind = "FITS"
 
     def __init__(self, path: str, compression: str | None, extension: str | None, extension_flag: str) -> None:
         self.path, self._compression = path, compression
+        self._splittable = not compression and seeks_cheaply(path)
         with open_decompressed(path, compression) as stream, _quietly():
             tables = _tables(stream)
         aliases = {number: [str(header.get("EXTNAME", "")).strip()] for number, (header, _) in tables.items()}
@@ -56,7 +57,7 @@ class FitsFile(TableFile):
                     self.units |= dict.fromkeys(flat, column.unit) if column.unit else {}
 
     def pieces(self, rows: int) -> list[Piece]:
-        return super().pieces(rows) if self._compression else row_pieces(self.rows, rows)
+        return row_pieces(self.rows, rows) if self._splittable else super().pieces(rows)
 
     def _start_of(self, piece: Piece, rows: int) -> Piece:
         return first_rows_of(piece, rows)

@@ -23,7 +23,7 @@ from pzcatalog.tables.formats.base import (
 )
 from pzcatalog.tables.formats.metadata import astropy_units
 from pzcatalog.tables.formats.pandas_hdf5 import Stored, frame_columns, pickled_cells
-from pzcatalog.tables.paths import open_stored
+from pzcatalog.tables.paths import open_stored, seeks_cheaply
 
 _ASTROPY_HEADER = ".__table_column_meta__"
 
@@ -34,7 +34,7 @@ class Hdf5File(TableFile):
     kind = "HDF5"
 
     def __init__(self, path: str, extension: str | None, extension_flag: str) -> None:
-        self.path = path
+        self.path, self._splittable = path, seeks_cheaply(path)
         with self._open() as file:
             tables = _tables(file)
             if extension is None and "/photometry" in tables:
@@ -52,7 +52,7 @@ class Hdf5File(TableFile):
         self.units = {each: unit for name, unit in units.items() for each in flat.get(name, ())}
 
     def pieces(self, rows: int) -> list[Piece]:
-        return row_pieces(self.rows, rows)
+        return row_pieces(self.rows, rows) if self._splittable else super().pieces(rows)
 
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
         sources = {name: split_name(name, list(self._stored)) for name in columns}

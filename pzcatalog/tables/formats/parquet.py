@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from pzcatalog.errors import InputError
 from pzcatalog.tables.formats.base import BATCH_ROWS, Batch, Piece, TableFile, flat_names, split_name
 from pzcatalog.tables.formats.metadata import astropy_units, pandas_ranges
-from pzcatalog.tables.paths import is_url, open_stored, readable
+from pzcatalog.tables.paths import open_stored, readable, seeks_cheaply
 
 _MANY_GROUPS = 50
 # A footer grows with its file, so parsing it for each piece would be quadratic.
@@ -27,6 +27,7 @@ class ParquetFile(TableFile):
 
     def __init__(self, path: str) -> None:
         self.path, self._opening = path, uuid.uuid4().hex
+        self._splittable = seeks_cheaply(path)
         with self._open() as file:
             schema, self.rows = file.schema_arrow, file.metadata.num_rows
             sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
@@ -48,7 +49,7 @@ class ParquetFile(TableFile):
     def pieces(self, rows: int) -> list[Piece]:
         pieces: list[Piece] = []
         for group, size in enumerate(size for size, count in self._groups for _ in range(count)):
-            if pieces and pieces[-1].rows + size <= rows:
+            if pieces and (pieces[-1].rows + size <= rows or not self._splittable):
                 pieces[-1] = Piece(pieces[-1].start, group + 1, pieces[-1].rows + size)
             else:
                 pieces.append(Piece(group, group + 1, size))
@@ -91,7 +92,7 @@ class ParquetFile(TableFile):
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
-        with open_stored(self.path) if is_url(self.path) else pa.OSFile(self.path) as stream:
+        with open_stored(self.path) as stream:
             file = pq.ParquetFile(
                 stream,
                 metadata=_last_footer.get(self._opening),
