@@ -88,6 +88,15 @@ def _copy(out: np.ndarray, at: int, data: np.ndarray, start: int, stop: int) -> 
     return at + stop - start
 
 
+@helper
+def _put_zeros(out: np.ndarray, at: int, count: int) -> int:
+    """Write " 0" many times over. Most of a row is two such runs."""
+    for start in range(at, at + 2 * count, 32):
+        for word in range(4):
+            store_word(out, start + 8 * word, np.uint64(0x3020302030203020))
+    return at + 2 * count
+
+
 @kernel
 def _format(
     offsets: np.ndarray, data: np.ndarray, before: int, after: int, values: np.ndarray, decimals: int, out: np.ndarray
@@ -100,13 +109,17 @@ def _format(
             at = _copy(out, at, data, offsets[column * rows + row], offsets[column * rows + row + 1])
             out[at] = _SPACE
             at += column < before - 1
-        largest = np.uint32(0)
+        largest, first, past = np.int32(0), np.int32(size), np.int32(0)
         for i in range(size):
-            scaled[i] = np.uint32(np.rint(min(np.float64(values[row, i]) * 1e4, 2e9)))
-            largest = max(largest, scaled[i])
+            digits = np.int32(np.rint(min(np.float64(values[row, i]) * 1e4, 2e9)))
+            scaled[i], largest = digits, max(largest, digits)
+            first = min(first, np.int32(i if digits else size))
+            past = max(past, np.int32(i + 1 if digits else 0))
         if decimals == 4 and largest < 1_000_000:
-            for digits in scaled:
-                at = put_density(out, at, np.uint64(digits))
+            at = _put_zeros(out, at, min(first, past))
+            for i in range(np.uint64(first), np.uint64(past)):
+                at = put_density(out, at, np.uint64(scaled[i]))
+            at = _put_zeros(out, at, size - past)
         else:
             for value in values[row]:
                 out[at], out[at + 1] = _SPACE, _ZERO

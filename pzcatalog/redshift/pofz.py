@@ -14,7 +14,7 @@ DEFAULT_WINDOW_STEPS = 4
 # Integer sums do not depend on their order, and leave exact zeros between peaks.
 _WEIGHT_UNIT = 2.0**62
 _VOTE = np.dtype([("weight", np.int64), ("interval", np.uint64)], align=True)
-_ROWS_AHEAD = 2
+_ROWS_AHEAD = 4
 
 
 class Estimates(NamedTuple):
@@ -66,7 +66,10 @@ class WindowEstimator:
         ends = np.array([grid.centers - half_width, grid.centers + half_width])
         passed = np.searchsorted(np.sort(ends, axis=None), redshift, side="right")
         _, example, interval = np.unique(passed, return_index=True, return_inverse=True)
-        self._windows, self._intervals = np.searchsorted(redshift[example], ends).astype(np.uint32), len(example)
+        self._windows = np.searchsorted(redshift[example], ends).astype(np.uint32)
+        # For each interval, the first cell whose window reaches it, and the first whose window starts beyond it.
+        reached = [np.searchsorted(self._windows[1 - side], np.arange(len(example) + 1), "left") for side in (0, 1)]
+        self._cells = np.array(reached, np.uint32)
         self._votes = np.empty(len(redshift), _VOTE)
         self._votes["weight"] = np.ceil(weight / (weight.sum() or 1.0) * _WEIGHT_UNIT)
         self._votes["interval"] = interval + 1
@@ -77,14 +80,14 @@ class WindowEstimator:
         for rows, nearest in self.space.neighbors(
             self.space.locate(magnitudes) if located is None else located, self.k
         ):
-            _tally(self._votes, self._intervals, self._windows, nearest, rows, self._factor, first, dz, out)
+            _tally(self._votes, self._cells, self._windows, nearest, rows, self._factor, first, dz, out)
         return out
 
 
 @kernel
 def _tally(
     votes: np.ndarray,
-    intervals: int,
+    cells: np.ndarray,
     windows: np.ndarray,
     nearest: np.ndarray,
     rows: np.ndarray,
@@ -93,31 +96,38 @@ def _tally(
     dz: float,
     out: Estimates,
 ) -> None:
-    size = len(factor)
-    below, shares, cumulative = np.empty(intervals + 1, np.int64), np.empty(size), np.empty(size)
+    """Most of a p(z) is zero, so only the intervals and cells between its lowest and highest votes are visited."""
+    shares, cumulative = np.empty(len(factor)), np.empty(len(factor))
+    weights, below = np.zeros(cells.shape[1], np.int64), np.empty(cells.shape[1], np.int64)
     for i, row in enumerate(rows):
         expect_row(out, rows, i)
-        below[:] = 0
+        lowest, highest = np.uint64(len(weights)), np.uint64(0)
         for j in range(nearest.shape[1]):
             vote = votes[np.uint32(nearest[i, j])]
-            below[vote.interval] += vote.weight
-        if _accumulate(below) == 0:
+            weights[vote.interval] += vote.weight
+            lowest, highest = min(lowest, vote.interval), max(highest, vote.interval)
+        low, high = np.uint64(lowest - np.uint64(1)), highest
+        total = _accumulate(weights, below, low, high)
+        if total == 0:
             out.flags[row] |= ZERO_WEIGHT
             for neighbor in nearest[i]:
-                below[votes[neighbor].interval] += 1
-            _accumulate(below)
-        for cell in range(size):
-            shares[cell] = (below[windows[1, cell]] - below[windows[0, cell]]) * factor[cell]
-        off_grid = below[windows[0, 0]] + (below[-1] - below[windows[1, -1]])
-        store_density(shares, cumulative, below[-1], off_grid, first, dz, row, out)
+                weights[votes[neighbor].interval] += 1
+            total = _accumulate(weights, below, low, high)
+        start, stop = np.uint64(cells[0, lowest]), np.uint64(cells[1, highest])
+        for cell in range(start, stop):
+            share = below[min(windows[1, cell], high)] - below[max(windows[0, cell], low)]
+            shares[cell] = share * factor[cell]
+        off_grid = below[min(max(windows[0, 0], low), high)] + total - below[min(max(windows[1, -1], low), high)]
+        store_cells(shares, cumulative, start, stop, total, off_grid, first, dz, row, out)
 
 
 @helper
-def _accumulate(values: np.ndarray) -> int:
+def _accumulate(weights: np.ndarray, below: np.ndarray, low: np.uint64, high: np.uint64) -> int:
+    """Move the weights of the intervals from `low` to `high` into a running sum, and return their total."""
     total = 0
-    for i in range(len(values)):
-        total += values[i]
-        values[i] = total
+    for i in range(low, high + np.uint64(1)):
+        total += weights[i]
+        weights[i], below[i] = 0, total
     return total
 
 
@@ -144,26 +154,48 @@ def store_density(
     out: Estimates,
 ) -> None:
     """Normalise one galaxy's tally into `out`, with its median, error and off-grid flag."""
+    store_cells(shares, cumulative, np.uint64(0), np.uint64(len(shares)), total, off_grid, first, dz, row, out)
+
+
+@helper
+def store_cells(
+    shares: np.ndarray,
+    cumulative: np.ndarray,
+    start: np.uint64,
+    stop: np.uint64,
+    total: float,
+    off_grid: float,
+    first: float,
+    dz: float,
+    row: int,
+    out: Estimates,
+) -> None:
+    """Do as `store_density`, for a tally that is zero outside shares[start:stop]."""
     running = 0.0
-    for cell in range(len(shares)):
+    for cell in range(start, stop):
         running += shares[cell]
         cumulative[cell] = running
     if off_grid > OFF_GRID_SHARE * total or running == 0:
         out.flags[row] |= OFF_GRID
     out.window_scale[row] = running * dz / total
-    scale = 1 / (running * dz) if running > 0 else 0.0
     density = out.pofz[row]
-    low = middle = high = 0
-    for cell in range(len(shares)):
+    for cell in range(np.uint64(len(density))):
+        density[cell] = 0
+    if running == 0:
+        out.z_phot[row] = out.z_err[row] = np.nan
+        return
+    scale = 1 / (running * dz)
+    low = middle = high = np.int64(start)
+    for cell in range(start, stop):
         density[cell] = shares[cell] * scale
         low += cumulative[cell] < 0.16 * running
         middle += cumulative[cell] < 0.5 * running
         high += cumulative[cell] < 0.84 * running
-    out.z_phot[row] = first + dz * _quantile(shares, cumulative, middle, 0.5)
-    out.z_err[row] = dz * (_quantile(shares, cumulative, high, 0.84) - _quantile(shares, cumulative, low, 0.16)) / 2
+    width = _quantile(shares, cumulative, high, 0.84 * running) - _quantile(shares, cumulative, low, 0.16 * running)
+    out.z_phot[row], out.z_err[row] = first + dz * _quantile(shares, cumulative, middle, 0.5 * running), dz * width / 2
 
 
 @helper
-def _quantile(shares: np.ndarray, cumulative: np.ndarray, cell: int, level: float) -> float:
-    """Return a quantile that lies in a cell, in steps from the first centre; NaN if there is no weight."""
-    return cell + 0.5 - (cumulative[cell] - level * cumulative[-1]) / shares[cell]
+def _quantile(shares: np.ndarray, cumulative: np.ndarray, cell: int, weight: float) -> float:
+    """Return where in a cell the running sum reaches a weight, in steps from the first centre."""
+    return cell + 0.5 - (cumulative[np.uint64(cell)] - weight) / shares[np.uint64(cell)]
