@@ -38,6 +38,14 @@ def build(config: str | os.PathLike[str] | None = None, *, client: Any = None, *
         If a table or a setting cannot be used.
     BuildError
         If the run failed. Finished work is kept.
+
+    Examples
+    --------
+    >>> redshift = np.linspace(0.1, 1, 500)
+    >>> galaxies = {band: 20 + slope * redshift for slope, band in enumerate("zirgu")} | {"ra": 360 * redshift}
+    >>> training = galaxies | {"redshift": redshift}
+    >>> pzcatalog.build(training=training, photometry=galaxies, output="example", workers=1, log="quiet")
+    <Catalog: 500 galaxies in ...example>
     """
     from pzcatalog.cluster.connecting import stop_if_reimported
     from pzcatalog.cluster.progress import Progress
@@ -66,8 +74,17 @@ def open_catalog(path: str | os.PathLike[str], *, format: str | None = None) -> 
     ----------
     path : path
         A build's output folder, or the ``current`` link of scheduled releases.
-    format : {"parquet", "fits", "qp", "dat", "dr7"}, optional
-        The files to read. By default, the first of these that the catalog has.
+    format : str, optional
+        Which of the catalog's formats to read. By default, the one that is quickest to read and loses least.
+
+    Returns
+    -------
+    Catalog
+
+    Examples
+    --------
+    >>> pzcatalog.open_catalog("catalog", format="dat")
+    <Catalog: 900 galaxies in ...catalog>
     """
     return Catalog(path, format)
 
@@ -75,10 +92,20 @@ def open_catalog(path: str | os.PathLike[str], *, format: str | None = None) -> 
 def verify(path: str | os.PathLike[str]) -> list[str]:
     """Check a catalog's checksums, counts, RA bounds, order and normalisation.
 
+    Parameters
+    ----------
+    path : path
+        A build's output folder, or the ``current`` link of scheduled releases.
+
     Returns
     -------
     list of str
         The problems found. It is empty for a sound catalog.
+
+    Examples
+    --------
+    >>> pzcatalog.verify("catalog")
+    []
     """
     resolved = Path(path).expanduser().resolve()
     return find_problems(resolved, folder.open_manifest(resolved))

@@ -1,63 +1,90 @@
-"""p(z) for arrays and DataFrames in memory, without Dask or files."""
+"""p(z) for arrays and DataFrames in memory, without Dask."""
 
+import copy
+import os
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pzcatalog.errors import InputError
 from pzcatalog.estimators.method import Method
-from pzcatalog.estimators.protocol import estimator_named
+from pzcatalog.inputs.opening import training_in_memory
+from pzcatalog.inputs.reuse import reading_of
 from pzcatalog.model.fitting import check_size, fit_model
-from pzcatalog.model.model import Predictor
+from pzcatalog.model.portable import PortableModel
 from pzcatalog.model.sample import Sample, TrainingSample
+from pzcatalog.model.store import MODEL_FILES, save_model
 from pzcatalog.redshift.flags import MISSING_BAND, NOT_RECOVERABLE
+from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import Estimates, empty_estimates
 from pzcatalog.settings import INPUT, METHOD, load_settings, setting_names
-from pzcatalog.tables.loading import load
-from pzcatalog.tables.memory import memory_source, read_in_memory
+from pzcatalog.studies.results import results_folder
+from pzcatalog.tables.memory import as_arrow, is_matrix, read_in_memory
 from pzcatalog.tables.options import TableOptions
-from pzcatalog.tables.source import TRAINING_ROLES, require_role
-from pzcatalog.tables.training import prepare_training
 
 _FOR_BUILDS_ALONE = {
     *("training", "training_cut", "training_extension"),
     *("photometry", "photometry_cut", "photometry_extension"),
     "network",
 }
+_FOR_ONE_KIND_OF_TABLE = ("preset", "columns", "undetected", "unobserved")
+_FOR_READING = (*_FOR_ONE_KIND_OF_TABLE, "features", "deredden", "min_bands")
+_FOR_TABULATING = ("grid", "window")
 
 
 class Estimator:
     """The estimator of a build, for tables that fit in memory.
 
-    Tables are (n, bands) arrays of magnitudes, or pandas, Arrow or astropy tables whose columns are
+    Tables are (n, bands) arrays of AB magnitudes, or pandas, Arrow or astropy tables whose columns are
     recognised as in a build. Missing values follow the same rules.
 
     Parameters
     ----------
     **settings
-        The method settings (``neighbors``, ``grid``, ``estimator`` and so on, except ``network``), and
-        ``bands``, ``columns``, ``training_columns``, ``photometry_columns``, ``deredden``, ``limits`` and
-        ``min_bands``.
+        The method settings (``neighbors``, ``grid``, ``estimator`` and so on, except ``network``), and those that
+        say how a table is read (``bands``, ``columns``, ``preset``, ``undetected``, ``deredden`` and so on).
 
     Attributes
     ----------
     grid : ndarray
         The redshifts at which p(z) is tabulated.
-    weights : ndarray
-        After `fit`, the weight of each training row. Rejected rows weigh 0.
+
+    Examples
+    --------
+    >>> redshift = np.linspace(0.1, 1, 500)
+    >>> magnitudes = 20 + np.outer(redshift, [4, 3, 2, 1, 0])
+    >>> estimator = pzcatalog.Estimator(neighbors=20).fit(magnitudes, redshift)
+    >>> estimator.predict(magnitudes[:3]).pofz.shape
+    (3, 100)
     """
 
     def __init__(self, **settings: Any) -> None:
         self._settings = load_settings(**settings)
         if misplaced := settings.keys() - (set(setting_names(INPUT, METHOD)) - _FOR_BUILDS_ALONE):
             raise InputError(f"{', '.join(sorted(misplaced))} only applies to pzcatalog.build. Leave it out.")
-        self._photometry = TableOptions.of(self._settings, "photometry")
-        self._predictor: Predictor | None = None
+        self._fitted: PortableModel | None = None
+        self._can_fit = True
+        self._reading_changes: dict[str, Any] = {}
         self.grid = np.linspace(*self._settings.grid)
-        self.weights = np.empty(0)
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        """The bands that were fitted, in the order of an array's columns."""
+        return self._fitted.bands if self._fitted else self._settings.bands
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each training row. Rejected rows weigh 0; a catalog's model leaves them out."""
+        if self._fitted is None:
+            return np.empty(0)
+        model = self._fitted.model
+        rejected = np.array(model.reading.get("rejected_training_rows", []), int)
+        return np.insert(model.weights.weight, rejected - np.arange(len(rejected)), 0)
 
     def fit(self, training: Any, redshift: Any = None, *, photometry: Any = None) -> "Estimator":
-        """Weight a training set to match a photometric sample.
+        """Weight a training set to match a photometric sample, and learn from it.
 
         Parameters
         ----------
@@ -66,40 +93,181 @@ class Estimator:
             Needed unless the table has a redshift column.
         photometry : array or table, optional
             Without it, the training set is taken to be representative, and weights are equal.
+
+        Returns
+        -------
+        Estimator
+            This one.
+
+        Examples
+        --------
+        >>> redshift = np.linspace(0.1, 1, 500)
+        >>> magnitudes = 20 + np.outer(redshift, [4, 3, 2, 1, 0])
+        >>> estimator = pzcatalog.Estimator(neighbors=20).fit(magnitudes, redshift, photometry=magnitudes[250:])
+        >>> print(estimator.weights[0], round(estimator.weights @ redshift, 1))
+        0.0 0.8
         """
-        needs_every_band = estimator_named(self._settings.estimator).needs_every_band
-        options = TableOptions.of(self._settings, "training")._replace(needs_every_band=needs_every_band)
-        source = memory_source(options, training, TRAINING_ROLES, redshift=redshift)
-        require_role(source, "redshift")
-        loaded = load(source)
-        prepared = prepare_training(loaded, source.schema.bands, self._settings.limits)
-        method = Method.of(self._settings, prepared.bands)
+        if not self._can_fit:
+            raise InputError("This estimator came from load or with_settings. To fit again, make a new Estimator.")
+        prepared, loaded = training_in_memory(self._settings, training, redshift, photometry)
+        method, options = Method.of(self._settings, prepared.bands), TableOptions.of(self._settings, "photometry")
         check_size(len(prepared.redshift), method, "The table")
         if photometry is None:
             sample: Sample = TrainingSample(prepared)
         else:
-            galaxies, usable = read_in_memory(self._photometry, photometry, prepared.bands)
+            galaxies, usable = read_in_memory(options, photometry, prepared.bands)
             sample = Sample(galaxies.take(usable), prepared.limits)
-        self._predictor = fit_model(prepared, method, sample)
-        self.weights = np.zeros(loaded.read)
-        self.weights[loaded.roles["number"]] = self._predictor.model.weights.weight
+        predictor = fit_model(prepared, method, sample)
+        rejected = np.setdiff1d(np.arange(loaded.read), loaded.roles["number"]).tolist()
+        reading = reading_of(options, None) | {"min_bands": options.min_bands, "rejected_training_rows": rejected}
+        predictor.model = replace(predictor.model, reading=reading)
+        self._fitted = PortableModel.of(predictor)
         return self
 
     def predict(self, photometry: Any) -> Estimates:
-        """Return `pofz`, `z_phot`, `z_err` and `flags`, with a row for each row given.
+        """Give each galaxy its p(z).
 
-        A row that a build would reject, for too few bands, has a zero p(z), a NaN z_phot, and flags 1 and 4.
+        Parameters
+        ----------
+        photometry : array or table
+
+        Returns
+        -------
+        Estimates
+            ``pofz``, the density per unit redshift at each point of `grid`; ``z_phot``, its median; ``z_err``, half
+            its central 68% interval; and ``flags``. Each has a row for each row given. A row that a build would
+            reject, for too few bands, has a zero p(z), a NaN z_phot, and flags 1 and 4.
+
+        Examples
+        --------
+        >>> redshift = np.linspace(0.1, 1, 500)
+        >>> estimator = pzcatalog.Estimator(neighbors=20).fit(20 + np.outer(redshift, [4, 3, 2, 1, 0]), redshift)
+        >>> print(estimator.predict([[22, 21.5, 21, 20.5, 20]]).z_phot.round(1))
+        [0.5]
         """
-        if self._predictor is None:
-            raise InputError("Call fit before predict.")
-        model = self._predictor.model
-        galaxies, usable = read_in_memory(self._photometry, photometry, model.training.bands)
-        found = self._predictor.predict(galaxies.take(usable))
-        if usable.all():
-            return found
-        estimates = empty_estimates(len(usable), model.method.grid)
-        for whole, part, blank in zip(
-            estimates, found, (0, np.nan, np.nan, NOT_RECOVERABLE | MISSING_BAND, 0), strict=True
-        ):
-            whole[usable], whole[~usable] = part, blank
+        fitted = self._require_fitted("predict")
+        predictor = fitted.predictor
+        table = photometry if is_matrix(photometry) else as_arrow(photometry)
+        galaxies, usable = read_in_memory(self._options(predictor.model.reading, table), table, fitted.bands)
+        if len(usable) and usable.all():
+            return predictor.predict(galaxies)
+        estimates = empty_estimates(len(usable), fitted.method.grid)
+        for whole, blank in zip(estimates, (0, np.nan, np.nan, NOT_RECOVERABLE | MISSING_BAND, 0), strict=True):
+            whole[~usable] = blank
+        if usable.any():
+            for whole, part in zip(estimates, predictor.predict(galaxies.take(usable)), strict=True):
+                whole[usable] = part
         return estimates
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted estimator as a catalog's model/ is written: arrays and JSON, with no pickle.
+
+        Parameters
+        ----------
+        path : path
+            A folder, for `load` or for ``pzcatalog build --model``. An estimator that was saved there is replaced.
+
+        Raises
+        ------
+        InputError
+            If a file that pzcatalog did not write is in the way.
+
+        Examples
+        --------
+        >>> redshift = np.linspace(0.1, 1, 500)
+        >>> pzcatalog.Estimator().fit(20 + np.outer(redshift, [4, 3, 2, 1, 0]), redshift).save("saved")
+        >>> len(pzcatalog.Estimator.load("saved").weights)
+        500
+        """
+        model = self._require_fitted("save").model
+        reading = self._reading(model.reading)
+        try:
+            with results_folder(Path(path).expanduser(), "estimator", MODEL_FILES) as folder:
+                assert folder is not None
+                save_model(folder, replace(model, reading=reading))
+        except InputError as error:
+            raise InputError(str(error).replace(" --output", " path")) from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Estimator":
+        """Read a saved estimator, or the model of a catalog.
+
+        It reads tables as its own photometry was read. It is pickled as little more than its path, so it costs
+        nothing to send to Dask's workers, which must see that path too. Each reads it once.
+
+        Parameters
+        ----------
+        path : path
+            A folder that `save` wrote, or a build's output folder.
+
+        Returns
+        -------
+        Estimator
+
+        Examples
+        --------
+        >>> pzcatalog.Estimator.load("catalog").bands
+        ('u', 'g', 'r', 'i', 'z')
+        """
+        return cls()._holding(PortableModel.load(Path(path).expanduser()))
+
+    def with_settings(self, **settings: Any) -> "Estimator":
+        """Return a copy of a fitted estimator that reads another kind of table, or uses another grid.
+
+        Parameters
+        ----------
+        **settings
+            Any of ``grid``, ``window``, ``preset``, ``columns``, ``undetected``, ``unobserved``, ``features``,
+            ``deredden`` and ``min_bands``. None of these needs a new fit. For a catalog's model, giving a preset,
+            columns or codes sets aside all three as the build had them.
+
+        Returns
+        -------
+        Estimator
+
+        Examples
+        --------
+        >>> pzcatalog.Estimator.load("catalog").with_settings(grid=(0, 2, 5), undetected="nan").grid
+        array([0. , 0.5, 1. , 1.5, 2. ])
+        """
+        fitted, given = self._require_fitted("with_settings"), load_settings(**settings)
+        if misplaced := settings.keys() - {*_FOR_READING, *_FOR_TABULATING}:
+            raise InputError(f"{', '.join(sorted(misplaced))} cannot change after a fit. Give it to a new Estimator.")
+        tabulating: dict[str, Any] = {"grid": Grid(*given.grid), "window": given.window}
+        method = fitted.method._replace(**{name: tabulating[name] for name in settings if name in tabulating})
+        if method != fitted.method and method.rescale:
+            raise InputError("With rescale, the grid and the window cannot change. Give them to a new Estimator.")
+        if "features" in settings and len(given.features) != len(fitted.model.reading.get("features", ())):
+            raise InputError("features must name one column for each feature that was fitted, in the same order.")
+        changed = self._holding(fitted if method == fitted.method else fitted.with_method(method))
+        changed._reading_changes = self._reading_changes | {
+            name: getattr(given, name) for name in settings if name in _FOR_READING
+        }
+        return changed
+
+    def _holding(self, fitted: PortableModel) -> "Estimator":
+        holder = copy.copy(self)
+        holder._fitted, holder._can_fit, holder.grid = fitted, False, fitted.method.grid.centers
+        return holder
+
+    def _require_fitted(self, action: str) -> PortableModel:
+        if self._fitted is None:
+            raise InputError(f"Call fit before {action}.")
+        return self._fitted
+
+    def _reading(self, remembered: dict[str, Any]) -> dict[str, Any]:
+        """Return how tables are read. New columns or codes stand for a new kind of table, and displace a build's."""
+        if remembered.get("band_columns") and self._reading_changes.keys() & {*_FOR_ONE_KIND_OF_TABLE}:
+            kept = {name: value for name, value in remembered.items() if name not in _FOR_ONE_KIND_OF_TABLE}
+            remembered = kept | {"band_columns": []}
+        return remembered | self._reading_changes
+
+    def _options(self, remembered: dict[str, Any], table: Any) -> TableOptions:
+        """A build's columns and codes hold only for a table with the columns that it read."""
+        reading = self._reading(remembered)
+        is_same_kind = set(reading.get("band_columns", ())) <= set(getattr(table, "column_names", ()))
+        names = reading.keys() & {*_FOR_READING} - (set() if is_same_kind else {*_FOR_ONE_KIND_OF_TABLE})
+        chosen: dict[str, Any] = {
+            name: tuple(reading[name]) if isinstance(reading[name], list) else reading[name] for name in names
+        }
+        return TableOptions.of(self._settings, "photometry")._replace(**chosen)

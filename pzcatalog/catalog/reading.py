@@ -22,6 +22,7 @@ from pzcatalog.redshift import distributions
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.registry import FORMATS
 from pzcatalog.settings import parse_ra_range
+from pzcatalog.storage.retrying import is_passing, storage_error
 from pzcatalog.tables.rows import in_ra_range
 
 _BLOCKS_A_PARTITION = 500  # a million galaxies on the default grid
@@ -39,6 +40,12 @@ class Galaxies:
         Densities per unit redshift.
     grid : (grid points,) ndarray
         The redshifts at which they are tabulated.
+
+    Examples
+    --------
+    >>> galaxies = pzcatalog.open_catalog("catalog").select()
+    >>> galaxies[:10]
+    <Galaxies: 10 with p(z) at 100 redshifts>
     """
 
     table: pd.DataFrame
@@ -64,25 +71,88 @@ class Galaxies:
         return Galaxies(self.table.iloc[chosen].reset_index(drop=True), self.pofz[chosen], self.grid)
 
     def quantiles(self, levels: Any) -> np.ndarray:
-        """Return (n, levels) redshifts below which lies each share of p(z). NaN where p(z) is zero."""
+        """Return the redshifts below which lie some shares of each p(z).
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            Shares, from 0 to 1.
+
+        Returns
+        -------
+        (n, levels) ndarray
+            NaN where p(z) is zero.
+
+        Examples
+        --------
+        >>> galaxies = pzcatalog.open_catalog("catalog").select()
+        >>> galaxies.quantiles([0.16, 0.84]).shape
+        (900, 2)
+        """
         levels = np.atleast_1d(np.asarray(levels, float))
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"Quantiles lie between 0 and 1, unlike {levels.tolist()}.")
         return distributions.quantiles(self.pofz, self._grid, levels)
 
     def probability(self, z_low: float, z_high: float) -> np.ndarray:
-        """Return P(z_low < z < z_high) for each galaxy."""
+        """Return the probability that each galaxy lies between two redshifts.
+
+        Parameters
+        ----------
+        z_low, z_high : float
+
+        Returns
+        -------
+        (n,) ndarray
+            NaN where p(z) is zero.
+
+        Examples
+        --------
+        >>> galaxies = pzcatalog.open_catalog("catalog").select()
+        >>> print(galaxies.probability(0, 2)[0].round(3))
+        1.0
+        """
         if not z_low <= z_high:
             raise InputError(f"Give the lower redshift first, unlike {z_low} and {z_high}.")
         low, high = (distributions.cumulative_at(self.pofz, self._grid, z) for z in (z_low, z_high))
         return high - low
 
     def draw(self, samples: int = 1, seed: int | None = None) -> np.ndarray:
-        """Return (n, samples) random redshifts, each from its galaxy's p(z)."""
+        """Return random redshifts, each from its galaxy's p(z).
+
+        Parameters
+        ----------
+        samples : int
+            How many for each galaxy.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        (n, samples) ndarray
+
+        Examples
+        --------
+        >>> galaxies = pzcatalog.open_catalog("catalog").select()
+        >>> galaxies.draw(10, seed=1).shape
+        (900, 10)
+        """
         return distributions.quantiles(self.pofz, self._grid, np.random.default_rng(seed).random((len(self), samples)))
 
     def nz(self) -> np.ndarray:
-        """Return the stacked p(z) on the grid, as a density."""
+        """Return the stacked p(z).
+
+        Returns
+        -------
+        (grid points,) ndarray
+            A density per unit redshift, at each point of `grid`.
+
+        Examples
+        --------
+        >>> galaxies = pzcatalog.open_catalog("catalog").select()
+        >>> print(round(galaxies.nz().sum() * (galaxies.grid[1] - galaxies.grid[0]), 3))
+        1.0
+        """
         return distributions.as_density(self.pofz.sum(axis=0, dtype=np.float64), self._grid.dz)
 
     @property
@@ -102,12 +172,23 @@ class _Stretch:
 class Catalog:
     """A finished catalog. `open_catalog` and `build` return one.
 
+    Parameters
+    ----------
+    path, format
+        As for `open_catalog`.
+
     Attributes
     ----------
     path : pathlib.Path
         Its folder, with links resolved, so that a new release does not change what is being read.
     grid : ndarray
         The redshifts at which p(z) is tabulated.
+
+    Examples
+    --------
+    >>> catalog = pzcatalog.open_catalog("catalog")
+    >>> len(catalog), catalog.manifest["formats"]
+    (900, ['dat'])
     """
 
     def __init__(self, path: str | os.PathLike[str], format: str | None = None) -> None:
@@ -152,6 +233,12 @@ class Catalog:
         -------
         Galaxies
             In the catalog's order: by RA and id or, without positions, as in the input.
+
+        Examples
+        --------
+        >>> galaxies = pzcatalog.open_catalog("catalog").select(cone=(180, 20, 30))
+        >>> print(galaxies.table["dec"].between(-10, 50).all())
+        True
         """
         galaxies = _as_galaxies(self._blocks(ids, ra_range, cone), self._manifest.contents)
         if isinstance(self._format, ArrangedFormat) and self._manifest.sliced_by_ra:
@@ -165,11 +252,38 @@ class Catalog:
         ra_range: tuple[float, float] | None = None,
         cone: tuple[float, float, float] | None = None,
     ) -> Iterator[Galaxies]:
-        """Yield what `select` returns a few thousand galaxies at a time, in the order of the files."""
+        """Read what `select` would, a few thousand galaxies at a time, for selections too large to hold.
+
+        Parameters
+        ----------
+        ids, ra_range, cone
+            As for `select`.
+
+        Returns
+        -------
+        iterator of Galaxies
+            In the order of the files.
+
+        Examples
+        --------
+        >>> sum(len(galaxies) for galaxies in pzcatalog.open_catalog("catalog").scan())
+        900
+        """
         return (_as_galaxies([block], self._manifest.contents) for block in self._blocks(ids, ra_range, cone))
 
     def to_dask(self) -> Any:
-        """Return a lazy Dask DataFrame with a partition for each slice, and p(z) in the column `pofz`."""
+        """Return the catalog as a lazy table.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            With a partition for each slice or pixel, and p(z) in the column ``pofz``.
+
+        Examples
+        --------
+        >>> list(pzcatalog.open_catalog("catalog").to_dask().columns)
+        ['id', 'ra', 'dec', 'z_phot', 'z_err', 'flags', 'pofz']
+        """
         import dask
         import dask.dataframe
 
@@ -241,6 +355,8 @@ def _read(stretch: _Stretch, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         _intact(stretch.path, stretch.entry)
         yield from (block.select(schema.names) for block in stretch.read())
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+        if is_passing(error):
+            raise storage_error(stretch.path, error) from None
         raise BuildError(f"{stretch.path} is damaged ({error}). Run the same build again to remake it.") from None
 
 

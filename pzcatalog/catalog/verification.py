@@ -16,6 +16,7 @@ from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.redshift.flags import OFF_GRID
 from pzcatalog.storage.files import checksum, uncache
 from pzcatalog.storage.ownership import files_under
+from pzcatalog.storage.retrying import retrying
 
 _TEXT_ROUNDING = 5e-5
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
@@ -65,7 +66,7 @@ def _visible_files(folder: Path) -> Iterator[str]:
 
 
 def _check_bytes(folder: Path, manifest: Manifest, path: str) -> list[str]:
-    found = checksum(folder / path)
+    found = retrying(folder / path, lambda: checksum(folder / path))
     if found is None:
         return ["is missing"]
     return [] if found == manifest.files[path].xxh3_128 else ["its checksum differs from the manifest's"]

@@ -18,9 +18,11 @@ from pzcatalog.observations import Observations
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.storage.arrays import flattened, restored, under_prefix, with_prefix
 from pzcatalog.storage.files import atomic_file, checksum, write_text
+from pzcatalog.storage.retrying import is_passing, storage_error
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 
 MODEL = "model"
+MODEL_FILES = ("model.json", "training.*.npy", "weights.*.npy")  # those that every model has
 
 
 def flatten(model: Model) -> dict[str, Any]:
@@ -51,8 +53,8 @@ def unflatten(flat: Mapping[str, Any]) -> Model:
 
 
 def save_model(folder: Path, model: Model) -> None:
-    """Write a model into a new folder."""
-    folder.mkdir()
+    """Write a model into a new or empty folder."""
+    folder.mkdir(exist_ok=True)
     values, checksums = {}, {}
     for name, value in sorted(flatten(model).items()):
         if isinstance(value, np.ndarray):
@@ -71,7 +73,9 @@ def model_file(path: Path) -> Path:
     for folder in (path, path / MODEL):
         if (folder / "model.json").is_file():
             return folder.resolve() / "model.json"
-    raise InputError(f"{path} holds no model. Give --model the output folder of a finished build.")
+    raise InputError(
+        f"{path} holds no model. Give the output folder of a finished build, or one that Estimator.save wrote."
+    )
 
 
 def load_model(path: Path) -> Model:
@@ -88,7 +92,11 @@ def load_model(path: Path) -> Model:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"The model in {folder} is damaged ({error}). Run its build again to remake it.") from None
+        if is_passing(error):
+            raise storage_error(folder, error) from None
+        raise InputError(
+            f"The model in {folder} is damaged ({error}). Run its build again, or save it again."
+        ) from None
 
 
 def _from_format_1(stored: dict[str, Any], folder: Path) -> dict[str, Any]:

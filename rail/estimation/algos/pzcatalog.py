@@ -1,0 +1,188 @@
+"""pzcatalog as RAIL stages. They only translate columns and options; the work is done by pzcatalog's public API."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import qp
+from ceci.config import StageParameter as Param
+from rail.core.common_params import SharedParams
+from rail.core.data import TableHandle
+from rail.estimation.estimator import CatEstimator
+from rail.estimation.informer import CatInformer
+
+from pzcatalog import Estimator, InputError
+
+_MOST_PHOTOMETRIC_ROWS = 2_000_000  # that an informer holds
+
+
+def _shared(*names: str) -> dict[str, Param]:
+    return {name: SharedParams.copy_param(name) for name in names}
+
+
+def _table_options() -> dict[str, Param]:
+    return {
+        **_shared("bands", "err_bands", "nondetect_val", "nonobserved_val", "zmin", "zmax", "nzbins"),
+        "features": Param(list, [], msg="Columns of further observables, such as size"),
+    }
+
+
+class PzCatalogInformer(CatInformer):
+    """Fit a `pzcatalog.Estimator`, which is the model.
+
+    Examples
+    --------
+    >>> redshift = np.linspace(0.1, 2, 500)
+    >>> table = {f"mag_{band}_lsst": 22 + slope * redshift for slope, band in enumerate("yzirgu")}
+    >>> options = {"hdf5_groupname": "", "err_bands": [], "output_mode": "return"}
+    >>> informer = PzCatalogInformer.make_stage(name="inform", estimator="weights", **options)
+    >>> model = informer.inform(table | {"redshift": redshift})
+    >>> PzCatalogEstimator.make_stage(name="estimate", model=model, **options).estimate(table).data.npdf
+    500
+    """
+
+    name = "PzCatalogInformer"
+    entrypoint_function = "inform"
+    interactive_function = "pzcatalog_informer"
+    config_options = CatInformer.config_options.copy()
+    config_options.update(
+        **_table_options(),
+        **_shared("redshift_col"),
+        estimator=Param(str, "guided", msg="guided, or weights for the method of Cunha et al. (2009)"),
+        photometry_file=Param(str, "", msg="The survey, to which the training set is matched. Empty: no matching"),
+        ref_band=Param(str, "", msg="The column of the reference band. Empty: r, or else the middle band"),
+        mag_limits=Param(dict, {}, msg="By column, the magnitude of a non-detection. Empty: from the training set"),
+        seed=Param(int, 0, msg="Seeds the networks"),
+        settings=Param(dict, {}, msg="Any other arguments of pzcatalog.Estimator, such as neighbors"),
+    )
+
+    def run(self) -> None:
+        """Fit the estimator."""
+        config, bands = self.config, _band_names(self.config.bands)
+        band_of = dict(zip(config.bands, bands, strict=True))
+        training = _group(self.get_data("input"), config.hdf5_groupname)
+        chosen = {
+            **_reading_settings(config),
+            "bands": bands,
+            "estimator": config.estimator,
+            "seed": config.seed,
+            "reference_band": band_of.get(config.ref_band, config.ref_band) or None,
+            "limits": {band_of[column]: limit for column, limit in config.mag_limits.items() if column in band_of},
+        }
+        self.model = Estimator(**chosen | config.settings).fit(
+            _renamed(training, config, bands),
+            _column(training, config.redshift_col, "redshift_col"),
+            photometry=self._photometry(bands) if config.photometry_file else None,
+        )
+        self.add_data("model", self.model)
+
+    def _photometry(self, bands: list[str]) -> dict[str, np.ndarray]:
+        """Return the survey, or a random part of a large one."""
+        handle, group = TableHandle("photometry", path=self.config.photometry_file), self.config.hdf5_groupname or None
+        share, rng = _MOST_PHOTOMETRIC_ROWS / handle.size(groupname=group), np.random.default_rng(self.config.seed)
+        chunks = []
+        for start, end, data in handle.iterator(groupname=group, chunk_size=100_000):
+            kept = rng.random(end - start) < share
+            chunks.append({name: values[kept] for name, values in _renamed(data, self.config, bands).items()})
+        return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+class PzCatalogEstimator(CatEstimator):
+    """Give each galaxy its p(z), as a qp "interp" ensemble with zmode, zmean, zmedian and flags in its ancil.
+
+    The model is an informer's, a `pzcatalog.Estimator`, or a folder that `pzcatalog.Estimator.load` reads.
+    `PzCatalogInformer` has an example.
+    """
+
+    name = "PzCatalogEstimator"
+    entrypoint_function = "estimate"
+    interactive_function = "pzcatalog_estimator"
+    config_options = CatEstimator.config_options.copy()
+    config_options.update(**_table_options())
+
+    def open_model(self, tag: str = "model", **kwargs: Any) -> Estimator:
+        """Find the model, and set it to this stage's columns and grid."""
+        given = kwargs.get(tag)
+        is_folder = isinstance(given, str | os.PathLike) and Path(given).is_dir()
+        model = Estimator.load(kwargs[tag]) if is_folder else super().open_model(tag, **kwargs)
+        if not isinstance(model, Estimator):
+            raise InputError("Give model= the output of PzCatalogInformer, or a folder that Estimator.load reads.")
+        self.model = model.with_settings(**_reading_settings(self.config), deredden=False)
+        return self.model
+
+    def _process_chunk(self, start: int, end: int, data: Any, first: bool) -> None:
+        estimates = self.model.predict(_renamed(data, self.config, _matched_bands(self.config.bands, self.model.bands)))
+        grid, has_pofz = self.model.grid, estimates.pofz.any(axis=1)
+        if not has_pofz.all():
+            self.log.warning(f"{(~has_pofz).sum():,} rows have too few bands or lie off the grid. Their p(z) is NaN.")
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # qp's, of those same rows
+            ensemble = qp.Ensemble(qp.interp, data={"xvals": grid, "yvals": estimates.pofz.astype(float)})
+        points = {"zmode": grid[estimates.pofz.argmax(axis=1)], "zmean": estimates.pofz @ grid * (grid[1] - grid[0])}
+        ancil = {name: np.where(has_pofz, values, np.nan) for name, values in points.items()}
+        ancil |= {"zmedian": estimates.z_phot, "flags": estimates.flags}
+        if self.config.id_col in data.keys():  # noqa: SIM118 (an astropy table iterates over its rows)
+            ancil["object_id"] = np.asarray(data[self.config.id_col])
+        ensemble.set_ancil(ancil)
+        self._do_chunk_output(ensemble, start, end, first, data=data)
+
+
+def _reading_settings(config: Any) -> dict[str, Any]:
+    return {
+        "grid": (config.zmin, config.zmax, config.nzbins),
+        "undetected": [config.nondetect_val],
+        "unobserved": [config.nonobserved_val],
+        "features": config.features,
+    }
+
+
+def _band_names(columns: Sequence[str]) -> list[str]:
+    """Drop the words that all the columns share, so that mag_u_lsst and mag_g_lsst become u and g."""
+    words = [column.split("_") for column in columns]
+    for end in (0, -1):
+        while all(len(each) > 1 and each[end] == words[0][end] for each in words):
+            words = [each[1:] if end == 0 else each[:-1] for each in words]
+    return ["_".join(each) for each in words]
+
+
+def _matched_bands(columns: Sequence[str], fitted: Sequence[str]) -> list[str]:
+    """Return the model's band for each column: by name if the names agree, and else by place."""
+    names = _band_names(columns)
+    if set(fitted) <= set(names):
+        return names
+    if len(names) != len(fitted) or any(
+        name in fitted and name != band for name, band in zip(names, fitted, strict=True)
+    ):
+        raise InputError(f"The model has the bands {', '.join(fitted)}, but the option bands is {', '.join(columns)}.")
+    return list(fitted)
+
+
+def _renamed(data: Any, config: Any, bands: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the columns that the options name, under the names that pzcatalog recognises."""
+    if len(config.err_bands) not in (0, len(bands)):
+        raise InputError("err_bands must name a column for each of bands, or be [] for a table without errors.")
+    table = {band: _column(data, column, "bands") for band, column in zip(bands, config.bands, strict=True)}
+    for band, column in zip(bands, config.err_bands, strict=False):
+        table[f"{band}_err"] = _column(data, column, "err_bands ([] for a table without errors)")
+    return table | {column: _column(data, column, "features") for column in config.features}
+
+
+def _group(data: Any, name: str) -> Any:
+    return data[name] if name else data
+
+
+def _column(data: Any, name: str, option: str) -> np.ndarray:
+    try:
+        values = data[name]
+    except KeyError:
+        raise InputError(f"The table has no column {name!r}. Name its columns with the option {option}.") from None
+    return (
+        np.ma.filled(values.astype(float), np.nan).view(np.ndarray) if np.ma.isMaskedArray(values) else _native(values)
+    )
+
+
+def _native(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)  # FITS is big-endian

@@ -1,0 +1,124 @@
+"""Our stages in the real RAIL and ceci."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import yaml
+from support import BANDS, GRID, ROOT, normalised
+
+import pzcatalog
+
+pytestmark = [pytest.mark.xdist_group("rail"), pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+COLUMNS = [f"mag_{band}_lsst" for band in BANDS]
+ERRORS = [f"mag_err_{band}_lsst" for band in BANDS]
+OPTIONS = {"bands": COLUMNS, "err_bands": ERRORS, "zmin": 0.0, "zmax": 1.5, "nzbins": 76}
+
+
+@pytest.fixture(autouse=True)
+def stages(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # RAIL writes its outputs here
+    from rail.estimation.algos import pzcatalog as stages
+
+    return stages
+
+
+def in_rail_layout(table):
+    columns = dict(zip(COLUMNS, table[BANDS].to_numpy().T, strict=True)) | dict.fromkeys(ERRORS, np.full(len(table), 0.06))
+    return columns | {"redshift": table["redshift"].to_numpy(), "object_id": table["id"].to_numpy()}
+
+
+def written(path, columns):
+    with h5py.File(path, "w") as file:
+        for name, values in columns.items():
+            file[f"photometry/{name}"] = values
+    return str(path)
+
+
+def handle(path):
+    from rail.core.data import TableHandle
+
+    return TableHandle(Path(path).stem, path=str(path))
+
+
+def evaluated(estimates, truth):
+    from rail.evaluation.dist_to_point_evaluator import DistToPointEvaluator
+    from rail.evaluation.point_to_point_evaluator import PointToPointEvaluator
+
+    options = {"hdf5_groupname": "photometry", "reference_dictionary_key": "redshift", "force_exact": True}
+    scores = {}
+    for kind, metric in ((DistToPointEvaluator, "cdeloss"), (PointToPointEvaluator, "point_stats_iqr")):
+        summary = kind.make_stage(name=metric, metrics=[metric], **options).evaluate(estimates, truth)["summary"]
+        scores[metric] = float(np.squeeze(summary()[metric]))
+    return scores
+
+
+@pytest.mark.parametrize("name", ["guided", "weights"])
+def test_on_dc2_the_stages_give_the_pofz_of_the_estimator(name, stages, data, beside_data):
+    paths = [data / f"dc2/test_dc2_{part}_9816.hdf5" for part in ("training", "validation")]
+    chosen = {} if name == "guided" else {"estimator": name}
+    model = stages.PzCatalogInformer.make_stage(name="inform", **chosen).inform(handle(paths[0]))
+    output = stages.PzCatalogEstimator.make_stage(name="estimate", model=model).estimate(handle(paths[1]))
+    training, photometry = ({key: values[:] for key, values in h5py.File(path)["photometry"].items()} for path in paths)
+    expected = pzcatalog.Estimator(estimator=name, grid=(0, 3, 301)).fit(training).predict(photometry)
+    grid = np.linspace(0, 3, 301)
+    np.testing.assert_allclose(normalised(output.data.pdf(grid), 0.01), expected.pofz, atol=1e-4)
+    np.testing.assert_array_equal(output.data.ancil["zmode"], output.data.mode(grid).ravel())
+    loss = beside_data("score.py").score(expected.pofz, grid, photometry["redshift"])["cde_loss"]
+    assert evaluated(output, handle(paths[1]))["cdeloss"] == pytest.approx(loss, abs=0.1)
+
+
+def test_codes_chunks_and_the_survey_reach_the_estimator(stages, tables, tmp_path):
+    training, photometry = in_rail_layout(tables.training), in_rail_layout(tables.photometry)
+    photometry[COLUMNS[0]] = np.where(np.arange(900) % 7, photometry[COLUMNS[0]], np.nan)
+    for column in COLUMNS:
+        photometry[column] = np.where(np.arange(900) == 3, -99, photometry[column])
+    path, options = written(tmp_path / "survey.hdf5", photometry), OPTIONS | {"nondetect_val": np.nan}
+    informer = stages.PzCatalogInformer.make_stage(
+        name="inform", estimator="weights", photometry_file=path, settings={"neighbors": 20}, **options
+    )
+    model = informer.inform({"photometry": training})
+    stage = stages.PzCatalogEstimator.make_stage(name="estimate", model=model.path, chunk_size=400, **options)
+    ensemble = stage.estimate(handle(path)).data
+    estimator = pzcatalog.Estimator(neighbors=20, grid=(0, 1.5, 76), undetected="nan")
+    expected = estimator.fit(training, photometry=photometry).predict(photometry)
+    found = ensemble.pdf(estimator.grid)
+    np.testing.assert_allclose(np.nan_to_num(normalised(found, 0.02)), expected.pofz, atol=1e-4)
+    assert list(np.flatnonzero(np.isnan(ensemble.ancil["zmode"]))) == [3]
+    assert list(ensemble.ancil["object_id"]) == list(tables.photometry["id"])
+
+
+def test_a_catalogs_model_is_a_model_and_its_bands_are_found_by_name(stages, built, tables):
+    options = {"model": str(built), "err_bands": [], "zmin": 0.03, "zmax": 1.47, "nzbins": 100, "output_mode": "return"}
+    table = {"photometry": in_rail_layout(tables.photometry.sort_values("ra"))}
+    stage = stages.PzCatalogEstimator.make_stage(name="estimate", bands=COLUMNS[::-1], **options)
+    expected = pzcatalog.open_catalog(built).select().pofz
+    np.testing.assert_allclose(normalised(stage.estimate(table).data.pdf(GRID)), expected, atol=1e-4)
+    with pytest.raises(pzcatalog.InputError, match="The model has the bands u, g, r, i, z"):
+        stages.PzCatalogEstimator.make_stage(name="fewer", bands=COLUMNS[:4], **options).estimate(table)
+
+
+def test_rails_later_stages_read_the_qp_file_of_a_build(build, tables, tmp_path):
+    from rail.core.data import QPHandle
+    from rail.estimation.algos.equal_count import EqualCountClassifier
+    from rail.estimation.algos.point_est_hist import PointEstHistSummarizer
+    from rail.estimation.algos.uniform_binning import UniformBinningClassifier
+
+    build(tmp_path / "out", format="qp-ordered")
+    path = str(tmp_path / "out/qp-ordered/pofz.hdf5")
+    truth = handle(written(tmp_path / "truth.hdf5", in_rail_layout(tables.photometry)))
+    assert 0 < evaluated(QPHandle("pz", path=path), truth)["point_stats_iqr"] < 0.1  # it joins by position
+    for kind in (UniformBinningClassifier, EqualCountClassifier):
+        bins = kind.make_stage(name=kind.name, zmin=0.0, zmax=1.5).classify(QPHandle("pz", path=path))
+        assert np.corrcoef(np.ravel(bins.read(force=True)["class_id"]), tables.photometry["redshift"])[0, 1] > 0.6
+    nz = PointEstHistSummarizer.make_stage(name="histogram").summarize(QPHandle("pz", path=path))
+    assert nz.data.mean().mean() == pytest.approx(tables.photometry["redshift"].mean(), abs=0.04)
+
+
+def test_the_package_itself_needs_none_of_rail():
+    code = "import sys, pzcatalog; pzcatalog.Estimator, pzcatalog.build; print({'rail', 'qp', 'hats'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT) == "set()\n"
