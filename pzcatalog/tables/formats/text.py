@@ -26,6 +26,10 @@ _MARKS = {
 _NOT_A_ROW = re.compile(rb'\n([ \t]*#[^\n]*|[ \t\r,;|"\x1a]*)(?=\n)')
 
 
+class _Start(Piece):
+    """A piece of which only the first `rows` are wanted."""
+
+
 class TextFile(TableFile):
     """Pieces are byte ranges, each owning the lines that start in it.
 
@@ -59,9 +63,15 @@ class TextFile(TableFile):
         spans = [(start, min(start + step, self._size)) for start in range(0, self._size, step)]
         return [Piece(start, stop, round((stop - start) / self._row_bytes)) for start, stop in spans]
 
+    def _start_of(self, piece: Piece, rows: int) -> Piece:
+        return _Start(piece.start, piece.stop, rows)
+
     def _read(self, piece: Piece, columns: list[str]) -> Iterator[Batch]:
         skip = self._preamble_bytes if piece.start == 0 else 0
-        for block in self._blocks(piece.start, piece.stop if piece.stop >= 0 else None, BATCH_BYTES):
+        size = BATCH_BYTES
+        if isinstance(piece, _Start):
+            size = min(size, skip + max(round(2 * piece.rows * self._row_bytes), 2 * MAX_LINE_BYTES))
+        for block in self._blocks(piece.start, piece.stop if piece.stop >= 0 else None, size):
             if text := self._rows_of(block[skip:].removeprefix(codecs.BOM_UTF8)):
                 table = self._parse(text, columns)
                 yield {name: table[name].combine_chunks() for name in columns}
