@@ -90,9 +90,9 @@ def partition(
         for piece in file.table.pieces(reading.run_rows // 2)
     ]
     if reading.keeps_row_numbers or not (source.has("id") and source.has("ra")):
-        parts, rows = _numbered(runner, parts, reading.run_rows)
+        parts, rows = numbered(runner, parts, reading.run_rows)
         reading = reading if source.has("ra") else replace(reading, slicing=Slicing.numbered(rows))
-    groups = _grouped(parts, reading.run_rows)
+    groups = grouped(parts, reading.run_rows)
     while True:
         described = (
             replace(reading, schema=replace(reading.schema, cut=None)),
@@ -165,7 +165,7 @@ def _rows(parts: list[Part]) -> int:
     return sum(part.piece.rows for part in parts)
 
 
-def _grouped(parts: list[Part], rows: int) -> list[list[Part]]:
+def grouped(parts: list[Part], rows: int) -> list[list[Part]]:
     """Pack consecutive parts, so that thousands of small files make few tasks."""
     groups: list[list[Part]] = []
     room = 0
@@ -178,8 +178,9 @@ def _grouped(parts: list[Part], rows: int) -> list[list[Part]]:
     return groups
 
 
-def _numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Part], int]:
-    groups = _grouped([part for part in parts if not part.file.table.rows_are_exact], run_rows)
+def numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Part], int]:
+    """Return the parts with the numbers of their first rows, and the rows of them all."""
+    groups = grouped([part for part in parts if not part.file.table.rows_are_exact], run_rows)
     jobs = [
         Job(work_key("rows", [part.identity for part in group]), _rows(group), count_rows, (group,)) for group in groups
     ]

@@ -21,7 +21,7 @@ from pzcatalog.errors import BuildError
 from pzcatalog.networks.inputs import Encoding
 from pzcatalog.networks.perceptron import Perceptrons
 from pzcatalog.observations import Observations
-from pzcatalog.pipeline.partition import Part, _grouped, _numbered
+from pzcatalog.pipeline.partition import Part, grouped, numbered
 from pzcatalog.pipeline.sharing import SharedSpace
 from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import recoverable
@@ -110,7 +110,7 @@ class Survey:
         self._runner, self._source, self._reading, self._used = runner, source, reading, 0
         rows = chunk_rows or int(np.clip(source.rows // _TASKS, _FEWEST_TASK_ROWS, _MOST_TASK_ROWS))
         parts = [Part(file, piece, "") for file in source.files for piece in file.table.pieces(rows)]
-        self._tasks = _grouped(parts if source.has("id") else _numbered(runner, parts, rows)[0], rows)
+        self._tasks = grouped(parts if source.has("id") else numbered(runner, parts, rows)[0], rows)
 
     def draw(self, seed: int) -> Chunk:
         """Return the galaxies with the lowest lottery numbers, in that order. Chunks and row order do not matter."""
