@@ -31,7 +31,8 @@ def calibrate(file: Recognition, photometry: Photometry, codes: Codes, deredden:
     errors = _errors(file, columns)
     units = _units(file, photometry.family, columns)
     exposures = file.companions.exposures(columns)
-    if units and _is_template_fitters(file, photometry.family):
+    is_coarse = all(unit.zero_point <= _TEMPLATE_FITTERS_ZERO_POINT for unit in units.values())  # so -90 is no noise
+    if units and is_coarse and _is_template_fitters(file, photometry.family):
         usual = Codes(unobserved=(Code("<", -90.0),))
     else:
         usual = Codes() if units else Codes.parse(file.preset.undetected, file.preset.unobserved)
@@ -47,7 +48,8 @@ def _is_template_fitters(file: Recognition, family: Family) -> bool:
     """Return whether the columns are named as for EAZY and LePhare: f_x, or F12 beside E12."""
     if family.template == "{}":
         return all(re.fullmatch(r"f\d+", band) and find_column(file.table, f"e{band[1:]}") for band in family.columns)
-    return family.template.startswith("f_")
+    is_chosen_as_usual = "flux" in file.chosen and family.columns.keys() <= set(USUAL_BANDS)
+    return family.template.startswith("f_") and not is_chosen_as_usual
 
 
 def _units(file: Recognition, family: Family, columns: dict[str, str]) -> dict[str, FluxUnit]:
@@ -125,10 +127,16 @@ def _errors(file: Recognition, bands: dict[str, str]) -> dict[str, Uncertainty]:
     else:
         columns, is_inverse = file.companions.errors(bands)
     numbers = file.numbers([*bands.values(), *columns.values()])
-    is_measured = any(len(np.unique(numbers[bands[band]])) > 3 for band in columns)
-    if is_measured and not any((numbers[column] > 0).any() for column in columns.values()):
-        file.say(f"has no positive value in the first rows of {some_of(columns.values())}, so they are not used")
-        return {}
+    if not given and any(len(np.unique(numbers[column][numbers[column] < 0])) > 10 for column in columns.values()):
+        return {}  # a signed quantity, such as an ellipticity e_r
+    empty = [band for band, column in columns.items() if not (numbers[column] > 0).any()]
+    # Errors that are never positive beside real measurements only fill their column. An inverse variance of 0 is meant.
+    unfilled = [band for band in empty if len(np.unique(numbers[bands[band]])) > 3]
+    if unfilled and (not is_inverse or len(empty) == len(columns)):
+        file.say(
+            f"has no positive value in the first rows of {some_of(columns[band] for band in unfilled)}, which is not used"
+        )
+        columns = {band: column for band, column in columns.items() if band not in unfilled}
     return {band: Uncertainty(column, is_inverse) for band, column in columns.items()}
 
 
@@ -233,8 +241,15 @@ def _with_piles(file: Recognition, band: Band, codes: Codes) -> Band:
         )
         band = replace(band, piles=tuple(piles))
         unexplained = without_codes(values, marked(values, band, codes)[0], band, codes)
-    if band.error:  # an error that is not positive explains its value
-        unexplained = np.where(file.numbers([band.error.column])[band.error.column] <= 0, np.nan, unexplained)
+    if band.error and not band.error.rounding:  # an error that is not positive explains its value
+        is_void = file.numbers([band.error.column])[band.error.column] <= 0
+        if not band.unit and np.isfinite(unexplained[is_void]).any():
+            file.say(
+                f"has magnitudes whose errors are not positive, and they are taken as not observed. If they are real, "
+                f"give {file.choice('err=none')}",
+                is_warning=True,
+            )
+        unexplained = np.where(is_void, np.nan, unexplained)
     if (pile := commonest_if_piled(unexplained)) is not None:
         meaning = "a non-detection" if band.unit and pile <= 0 else "a measurement"
         file.say(

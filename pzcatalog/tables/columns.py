@@ -83,9 +83,7 @@ class Recognition:
     def first_rows(self, columns: Sequence[str]) -> Batch:
         """Return the first few thousand rows of some columns. Each column is read once."""
         if unread := [column for column in columns if column not in self._sample]:
-            self._sample |= self.table.sample(
-                self.table.names if self.table.is_text else unread
-            )  # text is parsed whole
+            self._sample |= self.table.sample(unread)
         return {column: self._sample[column] for column in columns}
 
     def numbers(self, columns: Sequence[str]) -> dict[str, np.ndarray]:

@@ -32,6 +32,8 @@ CASES = {
     "negative": (spoiled("g", -1), {"unobserved": "27.5"}, "g is -1", ["--training-unobserved"]),
     "floor": (spoiled("g", 37.5 - GALAXIES.redshift), {}, "g is >36", ["--training-undetected"]),
     "limit": (spoiled("g", 26.5), {}, "exactly 26.5", ["--training-undetected"]),
+    "no error": (GALAXIES.assign(**family("{}_err", lambda m: (m / 200).mask(FIFTH, -1))), {}, "not positive",
+                 ["--training-columns"]),
     "placeholder": (spoiled("redshift", 9.99), {}, "placeholder", ["--training-cut", "--training-unobserved"]),
     "and a cut": (spoiled("redshift", 0), {"training_cut": "r < 20 or g < 25"}, "placeholder", ["--training-cut"]),
     "one redshift": (spoiled("redshift", 0.5), {}, "exactly 0.5", ["--training-cut"]),

@@ -100,6 +100,11 @@ def test_what_is_no_measurement_is_unobserved_whatever_parts_are_read(families, 
     assert all(np.isnan(part[EVERY_FIFTH, 1]).all() for part in galaxies.parts.values())
 
 
+@pytest.mark.parametrize("others", [{"e_{}": ERRORS - 0.1}, {"{}_err": ERRORS * [-0.0, 1, 1, 1, 1]}])
+def test_a_column_that_is_only_named_like_an_error_hides_no_band(others, saved, read):
+    np.testing.assert_array_equal(read(saved(table(**{"{}": MAGNITUDES}, **others))).galaxies.magnitudes, MAGNITUDES)
+
+
 def test_errors_that_are_rounded_to_zero_keep_their_bands(saved, read):
     galaxies = read(saved(table(**{"{}": MAGNITUDES, "{}_err": (ERRORS - 0.02).round(2)}), "a.csv")).galaxies
     np.testing.assert_array_equal(galaxies.magnitudes, MAGNITUDES)
