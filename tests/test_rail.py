@@ -1,6 +1,5 @@
 """Our stages in the real RAIL and ceci."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +7,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import yaml
 from support import BANDS, GRID, ROOT, normalised
 
 import pzcatalog
@@ -28,7 +26,9 @@ def stages(tmp_path, monkeypatch):
 
 
 def in_rail_layout(table):
-    columns = dict(zip(COLUMNS, table[BANDS].to_numpy().T, strict=True)) | dict.fromkeys(ERRORS, np.full(len(table), 0.06))
+    columns = dict(zip(COLUMNS, table[BANDS].to_numpy().T, strict=True)) | dict.fromkeys(
+        ERRORS, np.full(len(table), 0.06)
+    )
     return columns | {"redshift": table["redshift"].to_numpy(), "object_id": table["id"].to_numpy()}
 
 
@@ -120,5 +120,7 @@ def test_rails_later_stages_read_the_qp_file_of_a_build(build, tables, tmp_path)
 
 
 def test_the_package_itself_needs_none_of_rail():
-    code = "import sys, pzcatalog; pzcatalog.Estimator, pzcatalog.build; print({'rail', 'qp', 'hats'} & set(sys.modules))"
+    code = (
+        "import sys, pzcatalog; pzcatalog.Estimator, pzcatalog.build; print({'rail', 'qp', 'hats'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT) == "set()\n"

@@ -15,11 +15,13 @@ from pzcatalog.analysis.photoz import (
 )
 from pzcatalog.analysis.scoring import binned_ks, chi_square, score
 from pzcatalog.analysis.weighting import bootstrap_nz, local_redshifts, recoverable, weighted_nz, weights
+from pzcatalog.studies.nz.in_memory import calibrate_nz
 
 __all__ = [
     "bias_and_scatter",
     "binned_ks",
     "bootstrap_nz",
+    "calibrate_nz",
     "chi_square",
     "corrected_nz",
     "deconvolve",

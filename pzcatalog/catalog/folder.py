@@ -11,6 +11,7 @@ from pzcatalog.errors import DISK_FULL, RESUME, BuildError, InputError, PzCatalo
 from pzcatalog.storage import ownership
 from pzcatalog.storage.files import sync, write_text
 from pzcatalog.storage.locks import LOCK, FolderBusyError, locked
+from pzcatalog.storage.retrying import retrying
 
 REPORT, VALIDATION = "report.html", "validation.json"
 # These two can be written again after the build, so the manifest does not list them.
@@ -122,7 +123,7 @@ def commit(folder: Path, manifest: Manifest, inputs: Collection[str]) -> None:
         sync(path)
     write_manifest(staging, manifest)
     sync(staging)
-    finish_commit(folder)
+    retrying(folder, lambda: finish_commit(folder))
 
 
 def finish_commit(folder: Path) -> None:

@@ -100,24 +100,27 @@ def _build(settings: Settings, progress: Progress) -> "Manifest":
 
 
 def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> None:
-    from pzcatalog.catalog.formats import format_named
+    from pzcatalog.catalog.formats import Format, format_named
 
     rows, statistics = manifest.rows["photometry"], manifest.statistics
     means = {name: statistics[f"mean_redshift_{name}"] for name in ("weighted", "summed", "unweighted")}
     mean = {name: "none" if value is None else f"{value:.4f}" for name, value in means.items()}
     left_out = f", {rows.not_selected:,} not selected" if rows.not_selected else ""
-    folders = ", ".join(f"{output / format_named(name).folder}/" for name in manifest.formats)
+    formats = [format_named(name) for name in manifest.formats]
+    sliced = ", ".join(f"{output / each.folder}/" for each in formats if isinstance(each, Format))
     redshifts = (
         f"{mean['summed']} by summed p(z) (the catalog that --model was fitted to: {mean['weighted']} by weights)"
         if manifest.settings["model"]
         else f"{mean['weighted']} by weights, {mean['summed']} by summed p(z) (training set: {mean['unweighted']})"
     )
     slices = "RA slices" if manifest.sliced_by_ra else "numbered by row"
+    files = [f"{len(manifest.slices)} {slices} in {sliced}"] if sliced else []
+    files += [f"{output / each.folder}/" for each in formats if not isinstance(each, Format)]
     lines = [
         f"Galaxies       {rows.used:,} with p(z), {rows.rejected:,} rejected{left_out}, of {rows.read:,} read",
         f"Recoverable    {statistics['recoverable_share']:.1%}",
         f"Mean redshift  {redshifts}",
-        f"Files          {len(manifest.slices)} {slices} in {folders}",
+        f"Files          {'; '.join(files)}",
         f"Report         {output / 'report.html'}",
     ]
     show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)

@@ -35,7 +35,7 @@ def command(*names: str, config: bool = False) -> Callable[[Command], Command]:
                 settings = settings.model_copy(
                     update={"output": flags.get("output") and settings.output, "model": None}
                 )
-            with _reporting(Progress(settings.log), resumable="chunk_rows" in names) as progress:
+            with _reporting(Progress(settings.log), resumable="format" in names) as progress:
                 supplied = {"settings": settings, "progress": progress}
                 function(**given, **{name: value for name, value in supplied.items() if name in own})
 

@@ -46,7 +46,7 @@ def inherited_method(settings: Settings, model: Model) -> Method:
 def reading_of(options: TableOptions, source: Source | None) -> dict[str, Any]:
     """Return what a model remembers of how its photometry was read."""
     return {
-        **{name: getattr(options, name) for name in ("deredden", "features", "columns", *_CONVENTIONS)},
+        **{name: getattr(options, name) for name in ("deredden", "features", "min_bands", "columns", *_CONVENTIONS)},
         "band_columns": [source.files[0].mapping.bands[band] for band in source.schema.bands] if source else [],
     }
 
@@ -64,6 +64,7 @@ def inherited_options(
             f"--features differs from what {model} was fitted with. Leave it out, or build without --model."
         )
     inherited: dict[str, Any] = {} if options.features else {"features": features}
+    inherited |= {} if options.min_bands else {"min_bands": reading.get("min_bands")}
     if reading.get("deredden") and not deredden_is_given:
         inherited["deredden"] = True
     elif reading.get("deredden") and not options.deredden:

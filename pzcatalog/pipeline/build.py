@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,11 @@ from pzcatalog.pipeline.assembly import assemble
 from pzcatalog.pipeline.cautions import warn_of_unlike_depths, warn_of_unused_columns
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
-from pzcatalog.pipeline.stages import compute
+from pzcatalog.pipeline.stages import Computed, compute
 from pzcatalog.settings import Settings, flag
 from pzcatalog.storage.files import checksum
 from pzcatalog.storage.locks import locked
+from pzcatalog.storage.retrying import retrying
 from pzcatalog.tables.sampling import sample_galaxies
 from pzcatalog.version import __version__
 
@@ -98,7 +100,13 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
             "applies to it, build it again with --overwrite."
         )
     with ThreadPoolExecutor(default_workers()) as pool:
-        found = dict(zip(old.files, pool.map(checksum, (output / path for path in old.files)), strict=True))
+        found = dict(
+            zip(
+                old.files,
+                pool.map(lambda path: retrying(output, partial(checksum, output / path)), old.files),
+                strict=True,
+            )
+        )
     damaged = [path for path, entry in old.files.items() if found[path] != entry.xxh3_128]
     if damaged:
         _log.info(f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}.")
@@ -139,6 +147,11 @@ def _make(
     progress.status_file = work.root / STATUS
     digests = {entry.path: entry.xxh3_128 for entry in files["photometry"]}
     options = ClusterOptions.of(settings)
+
+    def stage_catalog(computed: Computed) -> tuple[Path, Manifest]:
+        staging = folder.new_staging(output)
+        return staging, assemble(staging, work, settings, inputs, files, computed, progress)
+
     with ExitStack() as stack:
         cluster = connect(options, inputs.photometry.rows, work.root, client)
         runner = Runner(work, progress, lambda: stack.enter_context(cluster), options.patience)
@@ -146,8 +159,7 @@ def _make(
             try:
                 computed = compute(runner, settings, inputs, digests, old)
                 with progress.stage("assemble"):
-                    staging = folder.new_staging(output)
-                    manifest = assemble(staging, work, settings, inputs, files, computed, progress)
+                    staging, manifest = retrying(output, partial(stage_catalog, computed))
                 break
             except DamagedWorkError as error:
                 if not remaining:
@@ -159,6 +171,6 @@ def _make(
             work.discard("*-*")
             raise BuildError("An input file changed while it was being read. Run the same command again.")
         with progress.stage("report"):
-            write_report(staging, manifest)
+            retrying(output, partial(write_report, staging, manifest))
     folder.commit(output, manifest, _tables(files))
     return manifest

@@ -1,19 +1,14 @@
 """Fingerprint a build's inputs by their bytes."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-
-import fsspec
 
 from pzcatalog.catalog.manifest import InputEntry
 from pzcatalog.model.store import model_file
 from pzcatalog.settings import Settings
-from pzcatalog.storage.files import fingerprint, stream_checksum
-from pzcatalog.tables.paths import file_size, find_files, is_url, open_stored, readable, stem
+from pzcatalog.storage.files import fingerprint
+from pzcatalog.tables.paths import file_checksum, file_size, file_stamp, find_files, stem
 
 _THREADS = 8
-_SETTLING_NANOSECONDS = 2 * 10**9  # a file this fresh could change again within one tick of a coarse clock
 
 InputFiles = dict[str, list[InputEntry]]
 
@@ -25,11 +20,9 @@ def fingerprint_inputs(settings: Settings, known: InputFiles) -> InputFiles:
     }
 
     def entry_for(path: str) -> InputEntry:
-        with readable(path):
-            if (path, stamp := _stamp(path)) in by_stamp:
-                return by_stamp[path, stamp]
-            with open_stored(path) as stream:
-                return InputEntry(path=path, bytes=file_size(path), xxh3_128=stream_checksum(stream), stamp=stamp)
+        if (path, stamp := file_stamp(path)) in by_stamp:
+            return by_stamp[path, stamp]
+        return InputEntry(path=path, bytes=file_size(path), xxh3_128=file_checksum(path), stamp=stamp)
 
     paths = {
         name: dict.fromkeys(path for given in getattr(settings, name) for path in find_files(given))
@@ -46,15 +39,3 @@ def build_fingerprint(settings: Settings, inputs: InputFiles) -> str:
     contents = {name: [entry.xxh3_128 for entry in entries] for name, entries in inputs.items()}
     surveys = [stem(entry.path) for entry in inputs["training"]]
     return fingerprint(settings.results_depend_on(), contents, surveys)
-
-
-def _stamp(path: str) -> str | None:
-    """Return something that changes whenever a file does. Unlike mtime, ctime cannot be set back."""
-    if is_url(path):
-        filesystem, inner = fsspec.core.url_to_fs(path)
-        info = {name.lower(): value for name, value in filesystem.info(inner).items()}
-        return f"{info['size']}:{info['etag']}" if info.get("etag") else None
-    status = Path(path).stat()
-    if time.time_ns() - status.st_ctime_ns < _SETTLING_NANOSECONDS:
-        return None
-    return f"{status.st_size}:{status.st_ino}:{status.st_mtime_ns}:{status.st_ctime_ns}"
