@@ -130,7 +130,7 @@ def _errors(file: Recognition, bands: dict[str, str]) -> dict[str, Uncertainty]:
     if not given and any(len(np.unique(numbers[column][numbers[column] < 0])) > 10 for column in columns.values()):
         return {}  # a signed quantity, such as an ellipticity e_r
     empty = [band for band, column in columns.items() if not (numbers[column] > 0).any()]
-    # Errors that are never positive beside real measurements only fill their column. An inverse variance of 0 is meant.
+    # Errors that are never positive beside real measurements only fill a column. An inverse variance of 0 is meant.
     unfilled = [band for band in empty if len(np.unique(numbers[bands[band]])) > 3]
     if unfilled and (not is_inverse or len(empty) == len(columns)):
         file.say(
