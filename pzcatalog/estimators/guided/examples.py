@@ -12,7 +12,7 @@ from pzcatalog.redshift.noise import Instrument, fit_noise, fluxes, known_errors
 
 _DIMMED_SHARE = 0.8
 _MOST_DIMMING = 2.0  # magnitudes
-_PAST_THE_LIMIT = 0.3  # magnitudes beyond the photometry's faint end, after which a dimmed galaxy is of no use
+_PAST_THE_LIMIT = 0.6  # magnitudes beyond the photometry's faint end, after which a dimmed galaxy is of no use
 _ASSUMED_NOISE = 0.05  # of the median flux, for dimming a band that has no errors
 _GAPPY_SHARE = 0.03  # of examples lose bands, and as many their errors or features, so that a model can serve any table
 _SCALE_ROWS = 20_000

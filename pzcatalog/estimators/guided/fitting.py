@@ -20,12 +20,14 @@ NETWORKS = 8
 _HIDDEN, _COMPONENTS = (64, 64, 64, 64), 10
 _MOST_ROWS = 60_000  # for each network, which draws its own
 _MOST_EXAMPLES, _MOST_EXAMPLE_VALUES = 300_000, 3_000_000  # the second bounds the memory with many bands
-_FULL_WEIGHT, _LEAST_CHANCE = 0.2, 0.03
+_FULL_WEIGHT = 0.2  # of the mean weight: a galaxy that has this much is shown as often as any
+_LEAST_CHANCE = 0.03
 _MAGNITUDE_JITTER, _ERROR_JITTER = 0.1, 0.05  # in standard deviations
 _CALIBRATION_ROWS = 2_000  # for each network
 _WIDTH_SCALES = np.geomspace(0.7, 4, 36)
 _ENSEMBLE_POWER = 0.4  # an ensemble is already wider than one network, so it takes only this power of their scale
-_STEPS, _SMALL_POWER, _DECAY = 3500, 0.8, 0.03
+_TYPICAL_GALAXIES, _TYPICAL_STEPS, _TYPICAL_DECAY = 7000, 5500, 0.045
+_STEP_RANGE = (100, 14_000)
 
 Map = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], list[Any]]
 
@@ -106,9 +108,9 @@ def _chances(weight: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def _schedule(galaxies: float, added_depth: float) -> Schedule:
     """Fewer galaxies get shorter training and firmer decay. Fresh noise in every copy allows the opposite."""
-    size, freshness = galaxies / 7000, 1 + min(added_depth, 1)
-    steps = _STEPS * size ** (_SMALL_POWER if size < 1 else 0.6) * freshness
-    return Schedule(max(int(steps), 100), _HIDDEN, _COMPONENTS, decay=_DECAY / size**0.5 / freshness**1.5)
+    size, freshness = galaxies / _TYPICAL_GALAXIES, 1 + min(added_depth, 1)
+    steps = int(np.clip(_TYPICAL_STEPS * size ** (0.95 if size < 1 else 0.6) * freshness, *_STEP_RANGE))
+    return Schedule(steps, _HIDDEN, _COMPONENTS, decay=_TYPICAL_DECAY / size**0.5 / freshness**1.5)
 
 
 def train_member(
