@@ -89,13 +89,15 @@ def open_catalog(path: str | os.PathLike[str], *, format: str | None = None) -> 
     return Catalog(path, format)
 
 
-def verify(path: str | os.PathLike[str]) -> list[str]:
+def verify(path: str | os.PathLike[str], *, full: bool = False) -> list[str]:
     """Check a catalog's checksums, counts, RA bounds, order and normalisation.
 
     Parameters
     ----------
     path : path
         A build's output folder, or the ``current`` link of scheduled releases.
+    full : bool
+        Also parse the slices whose checksums show that they hold the rows which the build checked.
 
     Returns
     -------
@@ -108,7 +110,7 @@ def verify(path: str | os.PathLike[str]) -> list[str]:
     []
     """
     resolved = Path(path).expanduser().resolve()
-    return find_problems(resolved, folder.open_manifest(resolved))
+    return find_problems(resolved, folder.open_manifest(resolved), full=full)
 
 
 def _holds_rows(value: Any) -> bool:

@@ -20,6 +20,11 @@ def fixed_cells(values: np.ndarray, decimals: int) -> pa.Array:
     return _strings(*_fixed_cells(values.astype(np.float64), decimals))
 
 
+def integer_cells(values: np.ndarray) -> pa.Array:
+    """Return whole numbers, none of them negative, as text. `benchmarks.kernels` times this against Arrow's cast."""
+    return _strings(*_integer_cells(values.astype(np.uint64)))
+
+
 def angle_cells(degrees: np.ndarray) -> pa.Array:
     """Return angles as text that reads back as the same float64, so that text keeps their order and slice."""
     unusual = ~((np.abs(degrees) >= _ANGLES[0]) & (np.abs(degrees) < _ANGLES[1]))
@@ -117,6 +122,27 @@ def _fixed_cells(values: np.ndarray, decimals: int) -> tuple[np.ndarray, np.ndar
     offsets, data = np.zeros(len(values) + 1, np.int32), np.empty(len(values) * NUMBER_BYTES, np.uint8)
     for i, value in enumerate(values):
         offsets[i + 1] = put_fixed(data, np.int64(offsets[i]), value, decimals)
+    return offsets, data
+
+
+@kernel
+def _integer_cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    offsets, data = np.zeros(len(values) + 1, np.int32), np.empty(len(values) * NUMBER_BYTES, np.uint8)
+    at, eight = 0, np.uint64(10**8)
+    for i, value in enumerate(values):
+        upper = value // eight
+        leading = value if upper == 0 else upper if upper < eight else upper // eight
+        digits = _eight_digits(leading)
+        zeros = lowest_bit(np.int64(digits & np.uint64(0x0F0F0F0F0F0F0F0F)) | 1 << 56) >> 3
+        store_word(data, at, digits >> np.uint64(8 * zeros))
+        at += 8 - zeros
+        if upper >= eight:
+            store_word(data, at, _eight_digits(upper % eight))
+            at += 8
+        if upper:
+            store_word(data, at, _eight_digits(value % eight))
+            at += 8
+        offsets[i + 1] = at
     return offsets, data
 
 

@@ -10,7 +10,7 @@ from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.redshift.grid import Grid
-from pzcatalog.storage.files import write_text
+from pzcatalog.storage.files import fingerprint, write_text
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
 from pzcatalog.tables.counts import RowCounts
 
@@ -72,6 +72,7 @@ class Manifest(BaseModel):
     slices: list[SliceEntry]
     arranged: dict[str, ArrangedEntry] = {}  # by format
     files: dict[str, FileEntry]
+    seal: str | None = None  # shows that these are the checksums of slices whose rows were checked
 
     @field_validator("files")
     @classmethod
@@ -79,6 +80,18 @@ class Manifest(BaseModel):
         if any(part in ("", ".", "..") for path in files for part in path.split("/")):
             raise ValueError("a path leaves the catalog")
         return files
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether all that describes the slices is as the build left it."""
+        return self.seal == self.sealed().seal
+
+    def sealed(self) -> "Manifest":
+        """Return the manifest with its seal."""
+        described = self.model_dump(
+            mode="json", include={"grid", "columns", "formats", "sliced_by_ra", "slices", "files"}
+        )
+        return self.model_copy(update={"seal": fingerprint(described)})
 
     @property
     def contents(self) -> Contents:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pzcatalog.catalog.digits import NUMBER_BYTES, find_gaps, put_density, put_fixed, take_number
+from pzcatalog.catalog.digits import NUMBER_BYTES, find_gaps, integer_cells, put_density, put_fixed, take_number
 from pzcatalog.neighbors.jit import helper, kernel
 from pzcatalog.neighbors.lanes import load_word, store_word
 
@@ -39,6 +39,8 @@ def unescape(column: pa.Array) -> pa.Array:
 
 def as_cells(column: pa.Array) -> pa.Array:
     """Return a column as text that reads back exactly, and that no value can split or end."""
+    if pa.types.is_integer(column.type) and not column.null_count and column.to_numpy().min(initial=0) >= 0:
+        return integer_cells(column.to_numpy())
     if column.type != pa.string():
         cells = column.cast(pa.string())
         return cells.fill_null("nan") if cells.null_count else cells

@@ -6,24 +6,28 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from joblib import cpu_count
 
 from pzcatalog.catalog.formats import SORT_KEY, ArrangedFormat, Format, Share, format_named
-from pzcatalog.catalog.formats.blocks import pofz_of
 from pzcatalog.catalog.manifest import Manifest
-from pzcatalog.redshift.flags import OFF_GRID
+from pzcatalog.catalog.row_checks import pofz_problems, slice_problems
 from pzcatalog.storage.files import checksum, uncache
 from pzcatalog.storage.ownership import files_under
 from pzcatalog.storage.retrying import retrying
 
-_TEXT_ROUNDING = 5e-5
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 
 
-def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None) -> list[str]:
-    """Return everything that is wrong: checksums, counts, RA bounds, order and normalisation."""
+def find_problems(
+    folder: Path, manifest: Manifest, advance: Callable[[int], None] = lambda rows: None, full: bool = False
+) -> list[str]:
+    """Return everything that is wrong: checksums, counts, RA bounds, order and normalisation.
+
+    A build checks each slice's rows before it writes them, and seals the manifest. So a slice with the right checksum
+    is only parsed if the seal is broken, or if asked for in `full`.
+    """
+    trusts_checksums = manifest.is_sealed and not full
     slicing, formats = manifest.slicing, [format_named(name) for name in manifest.formats]
     slices = {
         kind.path(slicing, n): (n, kind) for kind in formats if isinstance(kind, Format) for n in range(slicing.size)
@@ -35,10 +39,10 @@ def find_problems(folder: Path, manifest: Manifest, advance: Callable[[int], Non
         problems = _check_bytes(folder, manifest, path)
         is_read = path in slices or (path in arranged and not arranged[path].is_copy(path))
         if is_read and problems != ["is missing"]:
-            if path in slices:
-                problems += _check_slice(folder / path, manifest, *slices[path])
-            else:
+            if path in arranged:
                 problems += _check_arranged(folder, manifest, path, arranged[path])
+            elif problems or not trusts_checksums:
+                problems += _check_slice(folder / path, manifest, *slices[path])
             uncache(folder / path)
         advance((manifest.files[path].rows or 0) if is_read else 0)
         return [f"{path}: {problem}" for problem in problems]
@@ -73,21 +77,11 @@ def _check_bytes(folder: Path, manifest: Manifest, path: str) -> list[str]:
 
 
 def _check_slice(path: Path, manifest: Manifest, number: int, file_format: Format) -> list[str]:
-    problems: dict[str, None] = {}
-    rows, last = 0, None
+    blocks, rows = file_format.read(path, manifest.contents), manifest.slices[number].rows
     try:
-        for block in file_format.read(path, manifest.contents):
-            rows += len(block)
-            keys = pa.concat_batches([*([last] if last else []), block.select(["ra", "id"])])
-            last = keys[-1:]
-            problems |= dict.fromkeys(_check_pofz(block, manifest))
-            if manifest.sliced_by_ra:
-                problems |= dict.fromkeys(_check_positions(keys, *manifest.slicing.edges[number : number + 2]))
+        return slice_problems(blocks, manifest.grid, manifest.slicing, number, rows)
     except Exception as error:  # damaged bytes fail in as many ways as there are libraries
-        return [*problems, f"cannot be read ({error})"]
-    if rows != (expected := manifest.slices[number].rows):
-        problems[f"has {rows:,} rows where the manifest has {expected:,}"] = None
-    return list(problems)
+        return [f"cannot be read ({error})"]
 
 
 def _check_arranged(folder: Path, manifest: Manifest, path: str, file_format: ArrangedFormat) -> list[str]:
@@ -97,7 +91,7 @@ def _check_arranged(folder: Path, manifest: Manifest, path: str, file_format: Ar
         bounds = file_format.key_ranges(path).ravel()
         for block in filter(len, file_format.read(folder / path, manifest.contents, Share())):
             keys = block[SORT_KEY].to_numpy()
-            problems |= dict.fromkeys(_check_pofz(block, manifest))
+            problems |= dict.fromkeys(pofz_problems(block, manifest.grid))
             if (np.diff(keys, prepend=last_key) < 0).any():
                 problems["is not in order"] = None
             if not (np.searchsorted(bounds, keys, side="right") % 2).all():
@@ -108,24 +102,6 @@ def _check_arranged(folder: Path, manifest: Manifest, path: str, file_format: Ar
     if rows != (expected := manifest.files[path].rows or 0):
         problems[f"has {rows:,} rows where the manifest has {expected:,}"] = None
     return list(problems)
-
-
-def _check_positions(keys: pa.RecordBatch, low: float, high: float) -> Iterator[str]:
-    ra = keys["ra"].to_numpy()
-    if not ((ra >= low) & (ra < high)).all():
-        yield f"has an RA outside {low:g} to {high:g} degrees"
-    ties = np.flatnonzero(ra[1:] == ra[:-1])
-    if (ra[1:] < ra[:-1]).any() or pc.any(pc.less(keys["id"].take(ties + 1), keys["id"].take(ties))).as_py():
-        yield "is not in order of (ra, id)"
-
-
-def _check_pofz(block: pa.RecordBatch, manifest: Manifest) -> Iterator[str]:
-    pofz, grid = pofz_of(block), manifest.grid
-    total = np.einsum("ij->i", pofz) * grid.dz
-    off_grid = (block["flags"].fill_null(OFF_GRID).to_numpy() & OFF_GRID) > 0
-    normalised = np.abs(total - 1) <= grid.size * grid.dz * _TEXT_ROUNDING + 1e-4
-    if not (normalised | ((total == 0) & off_grid)).all() or pofz.min(initial=0) < 0:
-        yield "has a p(z) that is not normalised"
 
 
 def _check_counts(folder: Path, manifest: Manifest) -> Iterator[str]:

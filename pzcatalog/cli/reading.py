@@ -30,7 +30,11 @@ def status(
 
 
 @command("log")
-def verify(progress: Progress, folder: Folder) -> None:
+def verify(
+    progress: Progress,
+    folder: Folder,
+    full: Annotated[bool, typer.Option("--full", help="Also parse the files whose checksums are right.")] = False,
+) -> None:
     """Check a catalog's checksums, counts, RA bounds, order and normalisation."""
     from pzcatalog.catalog.folder import open_manifest
     from pzcatalog.catalog.verification import find_problems
@@ -38,7 +42,7 @@ def verify(progress: Progress, folder: Folder) -> None:
     manifest = open_manifest(resolved := folder.resolve())
     galaxies = manifest.rows["photometry"].used
     with progress.stage("verify", galaxies * len(manifest.formats)) as advance:
-        problems = find_problems(resolved, manifest, advance)
+        problems = find_problems(resolved, manifest, advance, full)
     if problems:
         more = [f"... and {len(problems) - _PROBLEMS_SHOWN:,} more"] * (len(problems) > _PROBLEMS_SHOWN)
         listed = "\n  ".join(problems[:_PROBLEMS_SHOWN] + more)

@@ -85,7 +85,7 @@ def assemble(
         ],
         arranged={each.format.name: each.entry for each in computed.arrangements},
         files=entries,
-    )
+    ).sealed()
 
 
 def _link_slices(staging: Path, work: Work, computed: Computed) -> dict[str, FileEntry]:

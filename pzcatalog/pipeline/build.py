@@ -99,6 +99,9 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
             f"{output} was built by pzcatalog {old.pzcatalog_version}. If the changelog lists a correction that "
             "applies to it, build it again with --overwrite."
         )
+    elif not old.is_sealed:
+        _log.info(f"{output / MANIFEST} was changed after the build, so the catalog is made again.")
+        return False
     with ThreadPoolExecutor(default_workers()) as pool:
         found = dict(
             zip(

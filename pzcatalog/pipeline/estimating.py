@@ -11,9 +11,11 @@ import pyarrow as pa
 
 from pzcatalog.catalog.formats import INPUT_ROW, ArrangedFormat, Format
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
+from pzcatalog.catalog.row_checks import slice_problems
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.summary import Summary, combined, summarize
 from pzcatalog.cluster.work import DamagedWorkError, Record, Work
+from pzcatalog.errors import BuildError
 from pzcatalog.pipeline.chunks import ChunkFile
 from pzcatalog.pipeline.runs import CARRIED, galaxies_of, slice_starts
 from pzcatalog.pipeline.sharing import SharedPredictor
@@ -53,9 +55,9 @@ def estimate_slices(
         table = pa.concat_tables(table[start:stop] for start, stop in spans)
     results = _Results(table, shared, output)
     records, start = {}, 0
-    for key, (first, past) in zip(keys.values(), spans, strict=True):
+    for (number, key), (first, past) in zip(keys.items(), spans, strict=True):
         rows, start = slice(start, start + past - first), start + past - first
-        records[key] = _write_slice(work, key, output, [results.batch[rows]].__iter__, results.summary(rows))
+        records[key] = _write_slice(work, key, number, output, [results.batch[rows]].__iter__, results.summary(rows))
     return records
 
 
@@ -74,7 +76,7 @@ def estimate_part(work: Work, key: str, file: ChunkFile, shared: SharedPredictor
     return {"files": {f"{key}.arrow": part.checksum, summary.name: checksum(summary)}}
 
 
-def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record:
+def join_parts(work: Work, key: str, number: int, parts: list[str], output: Output) -> Record:
     """Write a crowded slice from its parts, a block at a time."""
     files = [name for part in parts for name in (f"{part}.npz", *work.require(part)["files"])]
     summary = combined([work.require(f"{part}.summary") for part in parts])
@@ -87,7 +89,7 @@ def join_parts(work: Work, key: str, parts: list[str], output: Output) -> Record
             except FileNotFoundError:
                 raise DamagedWorkError(part) from None
 
-    record = _write_slice(work, key, output, blocks, summary)
+    record = _write_slice(work, key, number, output, blocks, summary)
     for name in files:  # by name: a search of the folder for each would be quadratic
         (work.root / name).unlink(missing_ok=True)
     return record
@@ -123,7 +125,9 @@ def link_or_copy(source: Path, target: Path) -> None:
         shutil.copy2(source, target)
 
 
-def _write_slice(work: Work, key: str, output: Output, blocks: Blocks, summary: Summary) -> Record:
+def _write_slice(work: Work, key: str, number: int, output: Output, blocks: Blocks, summary: Summary) -> Record:
+    if problems := slice_problems(blocks(), output.contents.grid, output.slicing, number, summary["flags"].sum()):
+        raise BuildError(f"The slice {output.slicing.name(number)} {problems[0]}. Please report this as a bug.")
     files = {
         f"{key}.{each.name}": each.write(work.root / f"{key}.{each.name}", output.contents, blocks)
         for each in output.formats

@@ -57,8 +57,8 @@ def compute(
     """Do whatever is missing. `old` is the finished catalog in the output folder, whose work may still hold."""
     work, source, given = runner.work, inputs.photometry, inputs.training
     reading = _reading(settings, inputs)
-    if old and old.pzcatalog_version != __version__:  # another version may have weighed or estimated otherwise
-        old = None
+    if old and (old.pzcatalog_version != __version__ or not old.is_sealed):
+        old = None  # another version may have weighed otherwise, and without the seal no checksum vouches for rows
     _require_disk_for_all(runner, settings, inputs, reading, with_output=old is None)
     indexing = in_background(prepared_space, given.training, given.method, not (given.model or old))
     done = partition(runner, source, digests, reading, settings.photometry_extension)
@@ -205,7 +205,7 @@ def _estimate(
     records = {key: record for job, result in results if not job.key for key, record in result.items()}
     joins = {
         missing[number]: Job(
-            missing[number], int(done.totals[0, number]), join_parts, (missing[number], keys_of_parts, output)
+            missing[number], int(done.totals[0, number]), join_parts, (missing[number], number, keys_of_parts, output)
         )
         for number, keys_of_parts in parts.items()
     }

@@ -110,3 +110,23 @@ def test_verify_finds_missing_changed_and_stray_files(copy):
         part in printed
         for part in ("pofz.ra01h0.dat: is missing", "stray.dat: does not belong", "nz.ecsv: its checksum")
     )
+
+
+def test_verify_parses_sound_slices_only_when_asked(built, monkeypatch):
+    parsed = []
+    monkeypatch.setattr("pzcatalog.catalog.verification.slice_problems", lambda *given: parsed.append(given) or [])
+    assert (pzcatalog.verify(built), len(parsed)) == ([], 0)
+    cli("verify", built, "--full")
+    assert len(parsed) == 240
+
+
+def test_a_build_writes_no_slice_whose_rows_are_wrong(build, tmp_path, monkeypatch):
+    from pzcatalog.estimators.weights import WeightsEstimator
+
+    def doubled(self, queries, predict=WeightsEstimator.predict):
+        (estimates := predict(self, queries)).pofz[-1] *= 2
+        return estimates
+
+    monkeypatch.setattr(WeightsEstimator, "predict", doubled)
+    with pytest.raises(pzcatalog.BuildError, match="not normalised"):
+        build(tmp_path / "out")

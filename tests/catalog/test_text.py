@@ -96,3 +96,8 @@ def test_no_text_can_break_a_row_and_all_of_it_comes_back(texts):
 def test_a_malformed_row_is_refused(row):
     with pytest.raises(ValueError, match="well-formed"):
         split_rows(f"a 1 2 3\n{row}\na 1 2 3\n".encode(), 1, 3, 0)
+
+
+@given(st.lists(st.integers(0, 2**64 - 1) | st.sampled_from([0, 10**8 - 1, 10**8, 10**16 - 1, 10**16, 10**16 + 1])))
+def test_whole_numbers_are_written_as_python_would(values):
+    assert as_cells(pa.array(values, pa.uint64())).to_pylist() == list(map(str, values))

@@ -15,7 +15,13 @@ from pzcatalog.storage.files import atomic_file
 def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     """Write one slice."""
     schema = contents.schema.with_metadata({"pzcatalog": json.dumps({"grid": contents.grid._asdict()})})
-    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": list(contents.columns)}
+    # Only p(z), which is mostly zeros, gains enough from compression to pay for it.
+    options = {
+        "compression": {"pofz.list.element": "snappy"},
+        "use_dictionary": False,
+        "write_statistics": list(contents.columns),
+        "write_batch_size": 1 << 14,
+    }
     with atomic_file(path) as file, pq.ParquetWriter(file, schema, **options) as writer:
         groups = regrouped((block.select(schema.names) for block in blocks()), 32 * contents.block_rows)
         writer.write(next(groups, schema.empty_table()))  # older Arrow cannot read a file with no row group
