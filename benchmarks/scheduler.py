@@ -14,7 +14,7 @@ from pzcatalog.mock.survey import mock_photometry, mock_training
 
 
 def main() -> None:
-    """Print the processor time of the scheduler and the client, in all and for each task."""
+    """Print the processor time of the scheduler and the client, in all and for each chunk."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chunks", type=int, default=4800, help="4 billion galaxies in six bands make about this many")
     options = parser.parse_args()
@@ -36,7 +36,7 @@ def main() -> None:
         tasks, processor = scheduler.n_tasks - before, time.process_time() - processor
         print(f"{tasks:,} tasks in {time.perf_counter() - started:.0f} s: {catalog.manifest['timings']}")
         print(
-            f"client and scheduler: {processor:.1f} s of processor, {processor / tasks * 1e3:.2f} ms a task, "
+            f"client and scheduler: {processor:.1f} s of processor, {processor / options.chunks * 1e3:.1f} ms a chunk, "
             f"{process.memory_info().rss / 1e9:.2f} GB"
         )
 

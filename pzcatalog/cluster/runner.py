@@ -7,7 +7,7 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ from pzcatalog.version import __version__
 
 _ATTEMPTS = 3
 _JOBS_A_MESSAGE = 16  # many more would make Dask warn of a large graph
+_FEWEST_THREADS_ASSUMED = 200  # since a cluster may still be growing
 _SECONDS_BETWEEN_CHECKS = 1.0
 _SCHEDULER_PATIENCE = 30.0
 
@@ -91,22 +92,23 @@ class Runner:
         from distributed import as_completed
 
         arrivals: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
-        futures: dict[Any, int] = {}
+        futures: dict[Any, list[int]] = {}
 
         def collect() -> None:
             try:
-                order = list(jobs)
-                for start in range(0, len(order), _JOBS_A_MESSAGE):
-                    batch = order[start : start + _JOBS_A_MESSAGE]
-                    # Dask would search a bare job for futures, but not a partial.
-                    tasks = [partial(jobs[number].perform, self.work, __version__) for number in batch]
-                    keys = [f"{stage}-{uuid.uuid4().hex}" for _ in batch]
-                    sent = client.map(operator.call, tasks, key=keys, priority=-start, pure=False)
-                    futures.update(zip(sent, batch, strict=True))
-                for future, outcome in as_completed(
+                threads = sum(client.nthreads().values()) if len(jobs) > _FEWEST_THREADS_ASSUMED else 0
+                for place, message in enumerate(_messages(list(jobs), max(threads, _FEWEST_THREADS_ASSUMED))):
+                    # Dask would search bare jobs for futures, but not a partial.
+                    tasks = [partial(_perform_all, [jobs[n] for n in each], self.work, __version__) for each in message]
+                    keys = [f"{stage}-{uuid.uuid4().hex}" for _ in message]
+                    sent = client.map(operator.call, tasks, key=keys, priority=-place, pure=False)
+                    futures.update(zip(sent, message, strict=True))
+                for future, result in as_completed(
                     list(futures), loop=client.loop, with_results=True, raise_errors=False
                 ):
-                    arrivals.put((futures[future], outcome[1] if isinstance(outcome, tuple) else outcome))
+                    failure = result[1] if isinstance(result, tuple) else result
+                    for place, number in enumerate(futures[future]):
+                        arrivals.put((number, result[place] if isinstance(result, list) else failure))
                     future.release()
             except BaseException as error:
                 arrivals.put((None, error))
@@ -170,6 +172,27 @@ class Runner:
         for address, (version, sees_work) in answers.items():
             if problem := _unfit_worker(version, sees_work, __version__, self.work):
                 raise BuildError(f"{address}: {problem}")
+
+
+def _messages(numbers: list[int], threads: int) -> Iterator[list[list[int]]]:
+    """Pack jobs into tasks, and tasks into messages. The scheduler spends milliseconds on each task.
+
+    A task takes at most one thread's share of the jobs that remain, so the last are single and all threads end together.
+    """
+    message: list[list[int]] = []
+    start = 0
+    while start < len(numbers):
+        size = min(max((len(numbers) - start) // threads, 1), _JOBS_A_MESSAGE)
+        if sum(map(len, message)) + size > _JOBS_A_MESSAGE:
+            yield message
+            message = []
+        message.append(numbers[start : start + size])
+        start += size
+    yield message
+
+
+def _perform_all(jobs: list[Job], work: Work, version: str) -> list[Record | Exception]:
+    return [job.perform(work, version) for job in jobs]
 
 
 def _progressed(client: Any) -> float:

@@ -26,6 +26,7 @@ from pzcatalog.version import __version__
 Record = dict[str, Any]  # arrays, and values that JSON can hold; "files" has the checksums of a task's files
 Built = TypeVar("Built")
 _BROADCASTS_KEPT = 5
+_REMOVING_THREADS = 8
 _received: OrderedDict[str, Any] = OrderedDict()
 _receiving = threading.RLock()
 
@@ -82,8 +83,9 @@ class Work:
 
     def remove(self) -> None:
         """Remove the folder. Threads share the files, since freeing gigabytes takes seconds."""
-        with suppress(OSError), ThreadPoolExecutor() as pool:
-            pool.map(Path.unlink, self.root.glob("*-*"))
+        with suppress(OSError), ThreadPoolExecutor(_REMOVING_THREADS) as pool:
+            paths = list(self.root.glob("*-*"))
+            pool.map(_unlink_all, (paths[turn::_REMOVING_THREADS] for turn in range(_REMOVING_THREADS)))
         shutil.rmtree(self.root, ignore_errors=True)
 
     def broadcast(self, kind: str, record: Record) -> "Broadcast":
@@ -113,3 +115,8 @@ class Broadcast:
             while len(_received) > _BROADCASTS_KEPT:
                 _received.popitem(last=False)
             return built
+
+
+def _unlink_all(paths: list[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
