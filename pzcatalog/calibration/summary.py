@@ -12,7 +12,7 @@ from pzcatalog.calibration.matching import Tally
 from pzcatalog.calibration.placing import FOLDS
 from pzcatalog.calibration.shapes import Shape
 
-_UNSEEN_OUTLIERS = 2.0  # galaxies of typical weight, at a random redshift
+_UNSEEN_OUTLIERS = 4.0  # galaxies of typical weight, at a random redshift
 _DRAWS_AT_ONCE = 20
 
 

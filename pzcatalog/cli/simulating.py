@@ -87,19 +87,34 @@ def reproduce(
 ) -> None:
     """Redo the paper's tests on the mock, beside its published values."""
     from pzcatalog.studies import reproduction
-    from pzcatalog.studies.samples import results_folder
+    from pzcatalog.studies.results import results_folder
 
-    results_folder(output)
-    results = reproduction.reproduce(size.value, seed, output, progress)
+    with results_folder(output, "reproduce", reproduction.FILES) as folder:
+        results = reproduction.reproduce(size.value, seed, folder or output, progress)
+    distinct = results["distinct"]
     lines = [
-        f"{results['training_rows']:,} training rows and {results['galaxies']:,} galaxies, of which "
-        f"{results['unrecoverable_share']:.1%} are not recoverable (paper: 43%)."
+        f"{results['training_rows']:,} training rows and {results['galaxies']:,} galaxies. As in the paper, the faint "
+        "training rows are first repeat observations of a few galaxies, and then all distinct.",
+        f"Not recoverable: {results['unrecoverable_share']:.1%} with repeats, and "
+        f"{distinct['unrecoverable_share']:.1%} with distinct galaxies (paper: 43%).",
     ]
     for title, rows in results["tables"].items():
         cells = [
-            (row["method"], *(f"{row[name]:.5f}" for name in ("chi2", "paper_chi2", "ks", "paper_ks"))) for row in rows
+            (
+                row["method"],
+                *(
+                    f"{value:.5f}"
+                    for name in ("chi2", "ks")
+                    for value in (row[name], other[name], row[f"paper_{name}"])
+                ),
+            )
+            for row, other in zip(rows, distinct["tables"][title], strict=True)
         ]
-        lines += ["", title, *aligned([("", "χ²", "paper", "KS", "paper"), *cells])]
+        lines += [
+            "",
+            title,
+            *aligned([("", "χ²: repeats", "distinct", "paper", "KS: repeats", "distinct", "paper"), *cells]),
+        ]
     lines += [
         "",
         *table_lines(("mean gap from the true curve", "training", "weighted"), results["profile_gaps"]),

@@ -1,15 +1,15 @@
 """Redo the tests of Cunha et al. 2009 on the mock survey."""
 
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.mock.population import BANDS
-from pzcatalog.mock.survey import PAPER_GALAXIES, SURVEYS, mock_photometry, mock_training
+from pzcatalog.mock.survey import PAPER_GALAXIES, SPECTRA, mock_photometry, mock_training
 from pzcatalog.photoz.deconvolution import corrected_nz, deconvolve
 from pzcatalog.photoz.errors import ErrorProfile, bias_and_scatter, sigma68
 from pzcatalog.photoz.neural import predict_photoz, train_photoz
@@ -23,102 +23,41 @@ from pzcatalog.redshift.weights import recoverable, training_weights
 from pzcatalog.report import study_figures as figures
 from pzcatalog.report.drawing import save
 from pzcatalog.studies.photoz import Spectroscopic, local_figure, scale_errors
-from pzcatalog.studies.samples import write_json
+from pzcatalog.studies.published import TABLES, Row
+from pzcatalog.studies.results import write_json
 
 # The share of the photometry and of mockSDSS, the resamples, and the most rows that the networks see.
 # The deep surveys stay whole: their few distinct galaxies already set the noise of every estimate.
 SIZES = {"quick": (0.1, 200, 20_000), "paper": (1.0, 10_000, 1_000_000)}
+FILES = (
+    *("reproduction.json", "samples.png", "photoz.png", "bias_and_scatter.png", "nne.png", "nz.png"),
+    *("nz_distinct.png", "correlation.png", "local_pofz.png"),
+)
 _TOP = 1.1
 _REFERENCE = BANDS.index("r")
-
-
-class Row(NamedTuple):
-    """A row of one of the paper's tables: an estimate of N(z), and its published χ² and KS."""
-
-    method: str
-    k: int
-    chi2: float
-    ks: float
-    smoothing: int = 0
-
-    @property
-    def label(self) -> str:
-        """The row's name."""
-        return (
-            self.method
-            + (f", k = {self.k}" if self.k else "")
-            + (f", smoothing {self.smoothing}" if self.smoothing else "")
-        )
-
-
-# By title: the bins, whether the sample is the recoverable one, and the rows.
-TABLES: dict[str, tuple[int, bool, list[Row]]] = {
-    "Table 2: 30 bins, full sample": (30, False, [
-        Row("photo-z", 0, 0.107, 0.0848),
-        Row("deconvolution", 0, 0.577, 0.124),
-        Row("deconvolution", 100, 0.521, 0.0989),
-        Row("weights", 100, 0.0341, 0.0456),
-    ]),
-    "Table 2: 30 bins, recoverable sample": (30, True, [
-        Row("photo-z", 0, 0.105, 0.0674),
-        Row("deconvolution", 0, 0.499, 0.140),
-        Row("deconvolution", 2, 0.0682, 0.0295),
-        Row("deconvolution", 5, 0.0648, 0.0266),
-        Row("deconvolution", 100, 0.102, 0.0351),
-        Row("weights", 2, 0.00624, 0.0129),
-        Row("weights", 5, 0.00571, 0.0145),
-        Row("weights", 100, 0.00643, 0.0246),
-        Row("summed p(z)", 2, 0.00540, 0.0219),
-        Row("summed p(z)", 5, 0.00493, 0.0201),
-        Row("summed p(z)", 100, 0.00534, 0.0241),
-    ]),
-    "Table 3: 20 bins, recoverable sample": (20, True, [
-        Row("photo-z", 0, 0.105, 0.0674),
-        Row("deconvolution", 0, 0.404, 0.125),
-        Row("deconvolution", 2, 0.0509, 0.0235),
-        Row("deconvolution", 5, 0.0566, 0.0232),
-        Row("deconvolution", 100, 0.0971, 0.0290),
-        Row("weights", 2, 0.00484, 0.0129),
-        Row("weights", 5, 0.00467, 0.01327),
-        Row("weights", 100, 0.00547, 0.0232),
-    ]),
-    "Table 4: systematic correction, 30 bins, recoverable sample": (30, True, [
-        Row("weights", 5, 0.00571, 0.0145),
-        Row("corrected", 5, 0.00487, 0.0151, 1),
-        Row("corrected", 5, 0.00351, 0.0127, 2),
-        Row("corrected", 5, 0.00349, 0.0134, 3),
-        Row("corrected", 5, 0.00355, 0.0131, 5),
-        Row("bootstrap mean", 5, 0.00600, 0.0189),
-    ]),
-}  # fmt: skip
 
 
 class _Experiment:
     """The mock, its neural photo-z, and every estimate of N(z) that the paper makes from them."""
 
-    def __init__(self, size: str, seed: int, progress: Progress) -> None:
-        share, resamples, network_rows = SIZES[size]
-        bright = round(share * SURVEYS[0].objects)
-        surveys = (SURVEYS[0]._replace(objects=bright, observations=bright), *SURVEYS[1:])
+    def __init__(self, spectra: str, size: str, seed: int, progress: Progress) -> None:
+        (share, resamples, network_rows), (wide, *deep) = SIZES[size], SPECTRA[spectra]
+        bright = round(share * wide.objects)
+        self._surveys, self._seed = (wide._replace(objects=bright, observations=bright), *deep), seed
         with progress.stage("mock"):
-            self.training, validation = (mock_training(1, each, surveys) for each in (seed, seed + 1))
+            self.training = mock_training(1, seed, self._surveys)
             photometry = mock_photometry(round(share * PAPER_GALAXIES), seed)
         self.magnitudes, self.truth = _magnitudes(photometry), _redshifts(photometry)
         self.space = Space(_magnitudes(self.training), Metric(reference=_REFERENCE))
         self.redshift = _redshifts(self.training)
         with progress.stage("network"):
-            network = train_photoz(self.space.magnitudes, self.redshift, _REFERENCE, seed, network_rows)
-        self.training_photoz, self.photoz, checked = (
-            predict_photoz(network, self.space, each)
-            for each in (self.space.magnitudes, self.magnitudes, _magnitudes(validation))
+            self._network = train_photoz(self.space.magnitudes, self.redshift, _REFERENCE, seed, network_rows)
+        self.training_photoz, self.photoz = (
+            predict_photoz(self._network, self.space, each) for each in (self.space.magnitudes, self.magnitudes)
         )
         self.recoverable = recoverable(self.space, self.magnitudes)
         self.weights = cache(
             lambda k, restricted: training_weights(self.space, self.magnitudes[self.rows(restricted)], k)
-        )
-        space = Space(_magnitudes(validation), self.space.metric)
-        self.validation = Spectroscopic(
-            space, _redshifts(validation), checked, training_weights(space, self.magnitudes, 100)
         )
         with progress.stage("bootstrap", resamples, "resamples") as advance:
             self.bootstrap = bootstrap_nz(
@@ -131,6 +70,14 @@ class _Experiment:
                 seed=seed,
                 advance=advance,
             )
+
+    @cached_property
+    def validation(self) -> Spectroscopic:
+        """A second set of spectra, which the networks never saw."""
+        table = mock_training(1, self._seed + 1, self._surveys)
+        space = Space(_magnitudes(table), self.space.metric)
+        photoz = predict_photoz(self._network, self.space, space.magnitudes)
+        return Spectroscopic(space, _redshifts(table), photoz, training_weights(space, self.magnitudes, 100))
 
     def rows(self, restricted: bool) -> np.ndarray | slice:
         return self.recoverable if restricted else slice(None)
@@ -180,13 +127,14 @@ class _Experiment:
 
 
 def reproduce(size: str, seed: int, folder: Path, progress: Progress) -> dict[str, Any]:
-    """Return our tables beside the paper's, and the numbers behind its other findings. Draw its figures."""
-    experiment = _Experiment(size, seed, progress)
+    """Return our tables beside the paper's, and the numbers behind its other findings. Draw its figures.
+
+    The paper ran two training sets: one with repeat observations, and one in which every row is a distinct galaxy.
+    """
+    distinct = _distinct_results(size, seed, folder, progress)
+    experiment = _Experiment("paper", size, seed, progress)
     with progress.stage("tables"):
-        tables = {
-            title: [_scored(experiment, row, bins, restricted) for row in rows]
-            for title, (bins, restricted, rows) in TABLES.items()
-        }
+        tables = _tables(experiment)
         profiles, scaled = experiment.profiles(), experiment.scaled_errors()
     results = {
         "size": size,
@@ -195,6 +143,7 @@ def reproduce(size: str, seed: int, folder: Path, progress: Progress) -> dict[st
         "galaxies": len(experiment.truth),
         "unrecoverable_share": 1 - experiment.recoverable.mean(),
         "tables": tables,
+        "distinct": distinct,
         "profile_gaps": {
             name: {
                 sample: _gap(profiles[sample], profiles["recoverable"], name)
@@ -209,6 +158,20 @@ def reproduce(size: str, seed: int, folder: Path, progress: Progress) -> dict[st
             save(figure, folder / f"{name}.png")
     write_json(folder / "reproduction.json", results)
     return results
+
+
+def _distinct_results(size: str, seed: int, folder: Path, progress: Progress) -> dict[str, Any]:
+    experiment = _Experiment("distinct", size, seed, progress)
+    with progress.stage("tables"):
+        save(_nz_figure(experiment), folder / "nz_distinct.png")
+        return {"unrecoverable_share": 1 - experiment.recoverable.mean(), "tables": _tables(experiment)}
+
+
+def _tables(experiment: _Experiment) -> dict[str, list[dict[str, Any]]]:
+    return {
+        title: [_scored(experiment, row, bins, restricted) for row in rows]
+        for title, (bins, restricted, rows) in TABLES.items()
+    }
 
 
 def _scored(experiment: _Experiment, row: Row, bins: int, restricted: bool) -> dict[str, Any]:
@@ -236,17 +199,6 @@ def _figures(
         name: properties(e.space.magnitudes[survey == name], e.redshift[survey == name])
         for name in dict.fromkeys(survey)
     }
-    full, restricted = ({figures.TRUTH: e.true_nz(30, each)} for each in (False, True))
-    estimates = {
-        "Photo-z, full sample": full
-        | {"photo-z": e.nz("photo-z", 0, 30, False), "weighted deconvolution": e.nz("deconvolution", 100, 30, False)},
-        "Photo-z, recoverable sample": restricted
-        | {"photo-z": e.nz("photo-z", 0), "weighted deconvolution": e.nz("deconvolution", 5)},
-        "Weights, with bootstrap errors": restricted
-        | {"weights": e.nz("weights", 5), "summed p(z)": e.nz("summed p(z)", 5)},
-        "Systematic correction": restricted
-        | {"weights": e.nz("weights", 5), "corrected": e.nz("corrected", 5, smoothing=2)},
-    }
     pairs = {
         "training": (e.training_photoz, e.redshift),
         "photometric": (e.photoz, e.truth),
@@ -258,10 +210,25 @@ def _figures(
         "photoz": figures.photoz_against_truth(pairs, 1.3),
         "bias_and_scatter": figures.error_profiles(profiles),
         "nne": figures.scaled_errors(scaled),
-        "nz": figures.nz_panels(edges, estimates, {"Weights, with bootstrap errors": e.bootstrap.error}),
+        "nz": _nz_figure(e),
         "correlation": figures.correlation_matrix(edges, e.bootstrap.correlation),
         "local_pofz": local_figure(weighted, e.magnitudes, e.truth, 100, 1.2),
     }
+
+
+def _nz_figure(e: _Experiment) -> Any:
+    full, restricted = ({figures.TRUTH: e.true_nz(30, each)} for each in (False, True))
+    estimates = {
+        "Photo-z, full sample": full
+        | {"photo-z": e.nz("photo-z", 0, 30, False), "weighted deconvolution": e.nz("deconvolution", 100, 30, False)},
+        "Photo-z, recoverable sample": restricted
+        | {"photo-z": e.nz("photo-z", 0), "weighted deconvolution": e.nz("deconvolution", 5)},
+        "Weights, with bootstrap errors": restricted
+        | {"weights": e.nz("weights", 5), "summed p(z)": e.nz("summed p(z)", 5)},
+        "Systematic correction": restricted
+        | {"weights": e.nz("weights", 5), "corrected": e.nz("corrected", 5, smoothing=2)},
+    }
+    return figures.nz_panels(_edges(30), estimates, {"Weights, with bootstrap errors": e.bootstrap.error})
 
 
 def _edges(bins: int) -> np.ndarray:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import BANDS, brute_inside, brute_radii, brute_weights, survey
 
-from pzcatalog.redshift.bootstrap import Resampler, bootstrap_nz, sky_patches
+from pzcatalog.redshift.bootstrap import Extras, Resampler, Reweighting, bootstrap_nz, sky_patches
 
 TRAINING, PHOTOMETRY = survey(150, 1), survey(250, 2, faint=0.5)[BANDS].to_numpy()
 MAGNITUDES, REDSHIFT, EDGES = TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy(), np.linspace(0, 1.2, 7)
@@ -64,3 +64,16 @@ def test_patches_have_about_the_area_asked_for():
     rng = np.random.default_rng(0)
     patches = sky_patches(rng.uniform(0, 360, 200_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 200_000))), 10)
     assert len(np.unique(patches)) == pytest.approx(41_253 / 100, rel=0.02)
+
+
+def test_weights_count_in_the_balls_and_a_galaxy_that_lacks_a_band_is_shared_among_its_neighbours():
+    rng = np.random.default_rng(0)
+    completeness, weight, nearest = rng.uniform(1, 3, 150), rng.uniform(0, 2, 251), np.array([[3, 4, 9]], np.int32)
+    radii = brute_radii(MAGNITUDES, 5)
+    balls = brute_inside(MAGNITUDES, radii, MAGNITUDES)
+    expected = (
+        weight[:250] @ brute_inside(MAGNITUDES, radii, PHOTOMETRY) / 5 * completeness / (completeness @ balls / 6)
+    )
+    expected[nearest[0]] += weight[250] * completeness[nearest[0]] / completeness[nearest[0]].sum()
+    found = Reweighting(MAGNITUDES, PHOTOMETRY, 5, None, None, Extras(completeness, weight, (nearest,))).weights()
+    np.testing.assert_allclose(found, expected)

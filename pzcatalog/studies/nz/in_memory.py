@@ -74,8 +74,12 @@ def calibrate_nz(
 
     Examples
     --------
-    >>> found = calibrate_nz(spectra, survey, bins=5, grid="0:3:301")  # doctest: +SKIP
-    >>> found.bins.mean, found.bins.mean_error  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> redshift = rng.uniform(0.2, 1.0, 2300)
+    >>> magnitudes = 20 + np.outer(redshift, [3, 2, 1]) + rng.normal(0, 0.05, (2300, 3))
+    >>> found = pzcatalog.analysis.calibrate_nz(magnitudes[:300], magnitudes[300:], redshift=redshift[:300], bins=2)
+    >>> found.bins.mean.round(1)
+    array([0.4, 0.8])
     """
     chosen = load_settings(**settings)
     if misplaced := settings.keys() - ({*setting_names(INPUT), "grid", "reference_band", "seed"} - _FOR_FILES_ALONE):

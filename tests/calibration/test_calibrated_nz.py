@@ -1,0 +1,208 @@
+"""The calibration against the true redshifts of toy surveys."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import surveys
+from support import BANDS, survey
+
+from pzcatalog import InputError, analysis
+from pzcatalog.calibration import fitting
+from pzcatalog.calibration.fields import measure_structure
+from pzcatalog.calibration.in_memory import calibrate
+from pzcatalog.calibration.spectra import Spectra
+from pzcatalog.observations import Observations
+
+CELLS, BINS = np.linspace(0, 1.5, 76), [0, 0.45, 0.7, 2]
+
+
+def spectra_of(galaxies, redshift, group=None, positions=None):
+    size = len(redshift)
+    positions = np.full((size, 2), np.nan) if positions is None else positions
+    return Spectra(galaxies, redshift, np.arange(size) if group is None else group, np.zeros(size, int), positions)
+
+
+def run(spectra, photometry, bins=BINS, **options):
+    keys = np.arange(len(photometry), dtype=np.uint64)
+    return calibrate(spectra, photometry, keys, CELLS, reference=2, bins=bins, **{"sample_variance": False} | options)
+
+
+def true_means(found, truth, weight=None):
+    weight = np.ones(len(truth)) if weight is None else weight
+    return np.array([np.average(truth, weights=weight * (found.bin == n)) for n in range(len(found.bins.mean))])
+
+
+def assert_right(found, truth, weight=None, largest_error=0.02):
+    assert (found.bins.mean_error < largest_error).all()
+    np.testing.assert_array_less(np.abs(found.bins.mean - true_means(found, truth, weight)), 3 * found.bins.mean_error)
+
+
+@pytest.fixture(scope="module")
+def photometry():
+    return surveys.survey(8000, 25.5, 1)
+
+
+@pytest.fixture(scope="module")
+def biased():
+    """Spectra that favour bright, blue galaxies."""
+    galaxies, redshift = surveys.survey(4000, 25.5, 2)
+    g, r = galaxies.filled(np.full(5, 27.0)).T[1:3]
+    chance = np.clip(10 ** (-0.2 * (r - 22)), 0, 1) * np.where(g - r > 0.4, 0.4, 1)
+    return spectra_of(galaxies, redshift).take(np.random.default_rng(0).random(len(r)) < chance)
+
+
+@pytest.fixture(scope="module")
+def found(biased, photometry):
+    return run(biased, photometry[0], draws=400)
+
+
+def test_each_bin_has_its_true_mean_and_shape_where_the_papers_weights_do_not(found, biased, photometry):
+    galaxies, truth = photometry
+    assert_right(found, truth, largest_error=0.01)
+    assert found.bins.galaxies.tolist() == np.bincount(found.bin).tolist()
+    for number in (0, 2):
+        inside = found.bin == number
+        weight = analysis.weights(
+            *(each.filled(np.full(5, 27.0)) for each in (biased.galaxies, galaxies.take(inside))), 5
+        )
+        true_nz, papers = (
+            analysis.weighted_nz(*each, CELLS) for each in ((truth[inside], None), (biased.redshift, weight))
+        )
+        assert analysis.binned_ks(found.bins.nz[number], true_nz) < min(0.05, analysis.binned_ks(papers, true_nz))
+    assert found.bins.uncovered.max() < 0.05
+
+
+def test_the_shapes_and_their_realisations_carry_the_stated_means_and_errors(found, photometry):
+    bins, moments = found.bins, np.diff(CELLS**2) / 2
+    np.testing.assert_allclose(bins.nz @ moments, bins.mean, atol=1e-3)
+    np.testing.assert_allclose(bins.realizations @ np.diff(CELLS), 1)
+    assert bins.realizations.min() >= 0
+    np.testing.assert_allclose((bins.realizations @ moments).std(axis=1), bins.mean_error, rtol=0.05)
+    np.testing.assert_allclose(np.sqrt(sum(each**2 for each in bins.budget.values())), bins.mean_error)
+    np.testing.assert_allclose(np.sqrt(bins.nz_covariance.diagonal()), bins.nz_error.ravel())
+    true_nz = np.array([analysis.weighted_nz(photometry[1][found.bin == n], None, CELLS) for n in range(3)])
+    pulls = (bins.nz - true_nz)[true_nz > 0.7] / bins.nz_error[true_nz > 0.7]
+    assert 0.7 < pulls.std() < 1.4
+
+
+def test_the_stated_shifts_are_those_that_faulty_spectra_cause(found, biased, photometry):
+    rng, redshift = np.random.default_rng(1), biased.redshift
+    wrong = np.where(rng.random(len(redshift)) < 0.2, rng.permutation(redshift), redshift)
+    spoiled = run(biased._replace(redshift=wrong), photometry[0], draws=0, by=found.z_phot)
+    shift = spoiled.bins.mean - found.bins.mean
+    np.testing.assert_array_less(np.abs(shift - 20 * found.bins.shifts["wrong"]), 3 * spoiled.bins.mean_error)
+    assert shift[0] > 0.02 > -0.02 > shift[2]
+    assert (found.bins.shifts["missing"] < 0).all()
+
+
+def test_repeat_observations_count_once():
+    (magnitudes, redshift), group = surveys.population(300, 3), np.arange(300).repeat(8)
+    galaxies, photometry = surveys.observe(magnitudes[group], 27, 0), surveys.survey(4000, 27, 4)[0]
+    once = run(spectra_of(galaxies.take(slice(None, None, 8)), redshift), photometry, 1, draws=0)
+    repeated = run(spectra_of(galaxies, redshift[group], group), photometry, 1, draws=0)
+    assert repeated.bins.budget["spectra"] > 0.55 * once.bins.budget["spectra"]  # 8 times the galaxies would give 0.35
+
+
+def test_lensing_weights_count_and_completeness_weights_make_up_for_failed_spectra():
+    (galaxies, redshift), (photometry, truth) = surveys.survey(2500, 23.5, 5), surveys.survey(6000, 23.5, 6)
+    success, lensing = np.where(redshift > 0.6, 0.3, 1), np.where(photometry.magnitudes[:, 3] < 23, 5.0, 0.5)
+    spectra = spectra_of(galaxies, redshift).take(np.random.default_rng(0).random(2500) < success)
+    photometry = replace(photometry, weight=lensing)
+    corrected = spectra._replace(
+        galaxies=replace(spectra.galaxies, weight=np.where(spectra.redshift > 0.6, 1 / 0.3, 1))
+    )
+    found, uncorrected = (run(each, photometry, 2, draws=0) for each in (corrected, spectra))
+    assert_right(found, truth, lensing)
+    assert found.bins.weight[0] == pytest.approx(lensing.sum() / 2, rel=0.01)
+    assert (uncorrected.bins.mean - true_means(uncorrected, truth, lensing)).mean() < -0.03
+
+
+def test_deep_spectra_calibrate_shallow_photometry_that_lacks_bands(monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_CANDIDATES", 9000)  # so that the 12,000 copies are thinned
+    photometry, truth = surveys.survey(6000, 24, 7)
+    found = run(spectra_of(*surveys.survey(1500, 28, 8)), surveys.blanked(photometry, 0.15, 0), draws=0)
+    assert_right(found, truth)
+    width = np.sqrt(found.bins.nz @ np.diff(CELLS**3) / 3 - found.bins.mean**2)
+    np.testing.assert_allclose(width, [truth[found.bin == n].std() for n in range(3)], rtol=0.15)
+
+
+def test_galaxies_beyond_the_spectra_are_uncovered_and_can_be_left_out(photometry):
+    galaxies, redshift = surveys.survey(2500, 25.5, 9)
+    r = photometry[0].magnitudes[:, 2]
+    found = run(spectra_of(galaxies, redshift).take(galaxies.magnitudes[:, 2] < 23.3), photometry[0], only_covered=True)
+    assert found.covered[r > 23.5].mean() < 0.02
+    assert found.covered[r < 23.1].mean() > 0.95
+    assert ((found.bin < 0) == ~found.covered).all()
+    np.testing.assert_allclose(
+        found.bins.uncovered[1], 1 - found.covered[(found.z_phot >= 0.45) & (found.z_phot < 0.7)].mean()
+    )
+    assert_right(found, photometry[1])
+
+
+def test_a_small_fields_clustering_is_measured_unless_the_photometry_shares_it():
+    rng, cells = np.random.default_rng(0), np.arange(0.2, 1.2, 0.005)
+    density = np.exp(-(((cells - 0.7) / 0.25) ** 2)) * rng.gamma(2, size=(6, len(cells)))  # δ has a variance of 1/2
+    redshift = np.concatenate([rng.choice(cells, 3000, p=each / each.sum()) for each in density]) + 0.005 * rng.random(
+        18_000
+    )
+    positions = np.column_stack([np.arange(0, 60, 10).repeat(3000), np.zeros(18_000)]) + rng.uniform(
+        -0.4, 0.4, (18_000, 2)
+    )
+    positions[:, 0] %= 360
+    spectra, wide = (
+        spectra_of(Observations(np.zeros((18_000, 1))), redshift, None, positions),
+        rng.uniform(0, 80, (9000, 2)),
+    )
+
+    def amplitude(spectra, photometry):
+        structure = measure_structure(spectra, np.ones(18_000), photometry)
+        return structure.fields, 0.02 * structure.variance[structure.slab].mean()
+
+    assert amplitude(spectra, wide) == (6, pytest.approx(0.005 / 2, rel=0.3))
+    assert amplitude(spectra._replace(positions=positions * np.nan), wide) == (1, pytest.approx(0.005 / 12, rel=0.7))
+    assert amplitude(spectra, positions) == (0, 0)
+    assert amplitude(spectra._replace(redshift=rng.normal(0.7, 0.06, 18_000)), wide)[1] < 2e-4
+
+
+def test_tables_keep_a_row_for_every_row():
+    training, photometry = survey(200, 1), survey(500, 2)
+    photometry.loc[7, BANDS] = np.nan
+    found = analysis.calibrate_nz(
+        training[BANDS].to_numpy(), photometry[BANDS].to_numpy(), redshift=training["redshift"], bins=2
+    )
+    assert np.flatnonzero(found.bin < 0).tolist() == np.flatnonzero(np.isnan(found.z_phot)).tolist() == [7]
+    assert_right(found, photometry["redshift"].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ({"bins": [0.5, 0.2]}, "rising edges"),
+        ({"weight": np.ones(3)}, "100 rows"),
+        ({"weight": -np.ones(100)}, "negative"),
+        ({"weight": np.zeros(100)}, "weight of 0"),
+        ({"training_weight": np.arange(100) < 20}, "50 distinct"),
+        ({"training_by": np.ones(100)}, "needs by"),
+        ({"neighbors": 5}, "does not apply"),
+        ({"bins": [5, 6]}, "no weight"),
+        ({"bins": 3, "by": np.ones(100)}, "share a value"),
+    ],
+)
+def test_mistakes_raise_input_errors(mistake, message):
+    with pytest.raises(InputError, match=message):
+        analysis.calibrate_nz(survey(100, 1), survey(100, 2), **mistake)
+
+
+@pytest.mark.slow
+def test_errors_are_honest_on_the_clustered_mock():
+    from pzcatalog.mock.survey import SPECTRA, Flaws, mock_photometry, mock_training
+
+    photometry, pulls, shot_pulls = mock_photometry(30_000).to_pandas(), [], []
+    for seed in range(8):
+        training = mock_training(0.04, seed, SPECTRA["complete"], Flaws(field_area=0.2))
+        found = analysis.calibrate_nz(training, photometry.drop(columns="redshift"), bins=4, realizations=0)
+        error = found.bins.mean - true_means(found, photometry["redshift"])
+        pulls.append(error / found.bins.mean_error)
+        shot_pulls.append(error / np.sqrt(found.bins.mean_error**2 - found.bins.budget["sample_variance"] ** 2))
+    assert 0.7 < np.sqrt(np.mean(np.square(pulls))) < 1.35 < np.sqrt(np.mean(np.square(shot_pulls)))
