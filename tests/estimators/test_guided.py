@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from support import BANDS, DZ, GRID, survey
 
 import pzcatalog
 from pzcatalog.analysis import score
+from pzcatalog.estimators.guided.mixtures import Mixtures
 from pzcatalog.estimators.guided.votes import count_votes
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import empty_estimates
@@ -26,7 +28,7 @@ def fitted():
     return *estimators, photometry
 
 
-def test_votes_are_epanechnikov_kernels_integrated_over_cells():
+def test_format_1s_votes_are_epanechnikov_kernels_integrated_over_cells():
     rng, out = np.random.default_rng(0), empty_estimates(1, Grid())
     votes = np.column_stack(
         [rng.uniform(-0.3, 1.2, 30), rng.random(30), rng.normal(size=30), rng.uniform(0.05, 3, 30)]
@@ -46,6 +48,19 @@ def test_votes_are_epanechnikov_kernels_integrated_over_cells():
     width = 0.05 * votes[:, 3]
     kernels = 0.75 / width * (1 - ((fine - votes[:, :3] @ [1, 0.4, 0.05]) / width) ** 2).clip(min=0)
     np.testing.assert_allclose(out.pofz[0] * out.window_scale[0], kernels.mean(axis=(1, 2)) * DZ, atol=2e-5)
+
+
+@pytest.mark.parametrize("grid", [Grid(), Grid(0, 3, 301), Grid(0.5, 0.7, 3)])
+def test_mixtures_are_integrated_over_cells(grid):
+    rng, out = np.random.default_rng(0), empty_estimates(20, grid)
+    logits, means, widths = rng.normal(size=(3, 20, 7)), rng.uniform(0, 1, (3, 20, 7)), rng.uniform(-7, -1, (3, 20, 7))
+    factor = rng.uniform(0.5, 2, grid.size)
+    Mixtures.from_outputs(np.concatenate([logits, means, widths], axis=2, dtype="f4")).tabulate(grid, factor, out)
+    shares = np.exp(logits) / np.exp(logits).sum(axis=2, keepdims=True) / 3
+    edges = np.where(grid.edges > 0, np.log1p(grid.edges), -np.inf)[:, None, None, None]
+    expected = np.diff((shares * norm.cdf(edges, means, np.exp(widths))).sum(axis=(1, 3)).T)
+    np.testing.assert_allclose(out.pofz * out.window_scale[:, None], expected * factor, atol=5e-5)
+    np.testing.assert_array_equal(out.flags == 16, expected.sum(axis=1) < 0.95)
 
 
 @pytest.mark.xdist_group("guided")
@@ -83,6 +98,36 @@ def test_a_large_training_set_is_thinned_and_stays_calibrated(monkeypatch):
     scores = score(estimator.predict(photometry).pofz, GRID, photometry["redshift"])
     assert scores["nmad"] < 0.03
     assert scores["coverage_68"] == pytest.approx(0.68, abs=0.1)
+
+
+def test_a_fit_does_not_depend_on_the_number_of_cores(monkeypatch):
+    training, found = survey(150, 1), []
+    for cores in (1, 3):
+        monkeypatch.setattr("pzcatalog.model.sample.cpu_count", lambda cores=cores: cores)
+        found.append(pzcatalog.Estimator(estimator="guided").fit(training).predict(training).pofz)
+    np.testing.assert_array_equal(*found)
+
+
+def test_a_feature_that_tells_the_peaks_apart_is_used_and_may_be_missing():
+    training, photometry = (
+        table.assign(size=1.0 * (table["redshift"] > 1.2)) for table in (two_peaked(500, 1), two_peaked(500, 2))
+    )
+    estimator = pzcatalog.Estimator(estimator="guided", features="size").fit(training, photometry=photometry)
+    known, unknown = (
+        estimator.predict(table).pofz[:, GRID > 1.2].sum(axis=1) * DZ
+        for table in (photometry, photometry.assign(size=np.nan))
+    )
+    assert known[::5].mean() > 0.9
+    assert known[1::5].mean() < 0.03
+    assert 0.05 < unknown.mean() < 0.5
+
+
+def test_the_training_sets_weights_are_honoured():
+    training = two_peaked(500, 1)
+    training["share"] = np.where(training["redshift"] > 1.2, 4, 1)
+    estimator = pzcatalog.Estimator(estimator="guided", training_columns="weight=share").fit(training)
+    pofz = estimator.predict(survey(500, 2)).pofz
+    assert pofz[:, GRID > 1.15].sum() * DZ / 500 == pytest.approx(0.5, abs=0.08)
 
 
 def test_too_few_galaxies_are_refused():

@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.special import softmax
+from surveys import blanked, survey
 
 from pzcatalog.networks.inputs import fit_encoding
 from pzcatalog.networks.perceptron import GATE_REACH, Perceptrons, padded
 from pzcatalog.networks.training import Schedule, train
 from pzcatalog.observations import Observations
-from tests.surveys import blanked, survey
 
 
 def test_outputs_agree_with_numpy_and_do_not_depend_on_the_batch():

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy.stats import ks_2samp
+from surveys import BANDS, blanked, observe, population, survey
 
 from pzcatalog.observations import Observations
 from pzcatalog.redshift.depth import compare_depths, noisy_copies
 from pzcatalog.redshift.noise import fit_noise, typical_errors
-from tests.surveys import BANDS, blanked, observe, population, survey
 
 
 def test_the_noise_model_recovers_sky_shot_noise_and_floor():
@@ -69,3 +69,10 @@ def test_at_equal_depth_copies_only_lose_bands_as_the_photometry_does():
     kept = ~np.isnan(copies.magnitudes)
     assert kept.mean() == pytest.approx(0.7, abs=0.02)
     np.testing.assert_array_equal(copies.flux[kept], training.flux[source][kept])
+
+
+def test_a_shallow_corner_of_the_survey_is_matched_too():
+    truth, _ = population(5000, 2)
+    photometry = observe(truth, np.where(np.arange(5000) < 300, 24, 26)[:, None], 2)
+    copies = noisy_copies(survey(3000, 26, 1)[0], photometry, np.arange(3000), 0).observations
+    assert (copies.flux_error[:, 2] > 100).mean() == pytest.approx(0.06, abs=0.02)

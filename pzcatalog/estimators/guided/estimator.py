@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import ClassVar, Self
 
+from pzcatalog.errors import InputError
 from pzcatalog.estimators.guided.fitting import Ensemble, fit_ensemble
 from pzcatalog.estimators.guided.votes import Guide, VoteEstimator
 from pzcatalog.estimators.protocol import Basis, Photometry, Queries, Saved
@@ -40,6 +41,9 @@ class GuidedEstimator:
         if isinstance(self._learnt, Guide):
             return self._votes.estimate(queries.magnitudes)
         galaxies, grid = queries.galaxies, self._basis.method.grid
+        wanted = self._learnt.encoding.feature_count
+        if wanted and galaxies.features is not None and (given := galaxies.features.shape[1]) != wanted:
+            raise InputError(f"The model was fitted with {wanted} features, not {given}. Give it the same --features.")
         estimates = empty_estimates(len(galaxies), grid)
         for start in range(0, len(galaxies), _BLOCK_ROWS):
             rows = slice(start, start + _BLOCK_ROWS)

@@ -24,8 +24,8 @@ _FULL_WEIGHT = 0.2  # of the mean weight: a galaxy that has this much is shown a
 _LEAST_CHANCE = 0.03
 _MAGNITUDE_JITTER, _ERROR_JITTER = 0.1, 0.05  # in standard deviations
 _CALIBRATION_ROWS = 2_000  # for each network
-_WIDTH_SCALES = np.geomspace(0.7, 4, 36)
-_ENSEMBLE_POWER = 0.4  # an ensemble is already wider than one network, so it takes only this power of their scale
+_WIDTH_SCALES = np.geomspace(0.7, 4, 100)
+_POOLED_WIDENING = 1.09  # a lone network that wants this scale needs none in an ensemble, whose members disagree
 _TYPICAL_GALAXIES, _TYPICAL_STEPS, _TYPICAL_DECAY = 7000, 5500, 0.045
 _STEP_RANGE = (100, 14_000)
 
@@ -88,7 +88,7 @@ def fit_ensemble(
         for n in range(NETWORKS)
     )
     networks, losses = zip(*run(train_member, tasks), strict=True)
-    width_scale = _WIDTH_SCALES[np.argmin(np.sum(losses, axis=0))] ** _ENSEMBLE_POWER
+    width_scale = np.sqrt(_WIDTH_SCALES[np.argmin(np.sum(losses, axis=0))] / _POOLED_WIDENING)
     return Ensemble(survey.encoding, Perceptrons.joined(list(networks)), np.array([width_scale]), survey.added_depth)
 
 
@@ -132,6 +132,6 @@ def train_member(
 
 def _log_loss(mixtures: Mixtures, width_scale: float, rows: Rows) -> float:
     width = mixtures.width * width_scale
-    pull = (rows.log_redshift[:, None] - mixtures.mean) / width
+    pull = ((rows.log_redshift[:, None] - mixtures.mean) / width).clip(-10, 10)
     density = (mixtures.share * np.exp(-0.5 * pull**2) / width).sum(axis=1) / np.sqrt(2 * np.pi)
     return -np.log(density + 0.02) @ rows.weight  # the floor keeps a few wrong redshifts from setting the width
