@@ -112,14 +112,15 @@ def test_a_feature_that_tells_the_peaks_apart_is_used_and_may_be_missing():
     training, photometry = (
         table.assign(size=1.0 * (table["redshift"] > 1.2)) for table in (two_peaked(500, 1), two_peaked(500, 2))
     )
-    estimator = pzcatalog.Estimator(estimator="guided", features="size").fit(training, photometry=photometry)
+    estimator = pzcatalog.Estimator(estimator="guided", features="size")
+    estimator.fit(training, photometry=photometry.assign(size=photometry["size"].where(photometry.index < 350)))
     known, unknown = (
         estimator.predict(table).pofz[:, GRID > 1.2].sum(axis=1) * DZ
         for table in (photometry, photometry.assign(size=np.nan))
     )
     assert known[::5].mean() > 0.9
     assert known[1::5].mean() < 0.03
-    assert 0.05 < unknown.mean() < 0.5
+    assert unknown.mean() == pytest.approx(0.2, abs=0.07)
 
 
 def test_the_training_sets_weights_are_honoured():

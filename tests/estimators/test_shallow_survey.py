@@ -97,7 +97,7 @@ def test_validate_predicts_the_scatter_at_the_surveys_depth(wide, tmp_path):
     [("_err$", "none"), ("none", "_err$"), ("u_err", "z_err"), ("^[ugiz]", "^[ugiz]")],
 )
 def test_either_table_may_lack_columns(training_lacks, photometry_lacks, wide):
-    training = table(*survey(200, 25, 1))
+    training = table(*survey(200, 24.7, 1))
     training, photometry = (
         each.drop(columns=each.filter(regex=pattern).columns.difference(["id"]))
         for each, pattern in ((training, training_lacks), (wide[:1000], photometry_lacks))

@@ -42,8 +42,12 @@ class GuidedEstimator:
             return self._votes.estimate(queries.magnitudes)
         galaxies, grid = queries.galaxies, self._basis.method.grid
         wanted = self._learnt.encoding.feature_count
-        if wanted and galaxies.features is not None and (given := galaxies.features.shape[1]) != wanted:
-            raise InputError(f"The model was fitted with {wanted} features, not {given}. Give it the same --features.")
+        given = 0 if galaxies.features is None else galaxies.features.shape[1]
+        if wanted and given != wanted:
+            raise InputError(
+                f"The model was fitted with {wanted} of --features, and the photometry has {given}. "
+                "Give the same columns, or fit again without them."
+            )
         estimates = empty_estimates(len(galaxies), grid)
         for start in range(0, len(galaxies), _BLOCK_ROWS):
             rows = slice(start, start + _BLOCK_ROWS)

@@ -66,7 +66,7 @@ def make_examples(training: Observations, source: np.ndarray, survey: Survey, rn
     copies = noisy_copies(training, survey.galaxies, source, rng.integers(2**32, size=2).tolist(), survey.comparison)
     dimming = _dimmings(copies.observations, survey, rng)
     dimmed = _dimmed(copies.observations, dimming, survey.instrument, rng)
-    return network_inputs(survey.encoding, _with_gaps(dimmed, rng), dimming)
+    return network_inputs(survey.encoding, _with_gaps(dimmed, survey.galaxies, rng), dimming)
 
 
 def _dimmings(copies: Observations, survey: Survey, rng: np.random.Generator) -> np.ndarray:
@@ -90,11 +90,15 @@ def _dimmed(
     return replace(measured, flux_error=flux_error, features=copies.features)
 
 
-def _with_gaps(copies: Observations, rng: np.random.Generator) -> Observations:
-    size, parts = len(copies), copies.parts
-    gappy = rng.random((3, size, 1), np.float32) < _GAPPY_SHARE
-    lost = gappy[0] & (rng.random(copies.magnitudes.shape, np.float32) < 0.25)
-    masks = {"magnitudes": lost, "flux": lost, "flux_error": lost | gappy[1]}
-    if copies.features is not None:
-        masks["features"] = gappy[2] & (rng.random(copies.features.shape) < 0.7)
-    return Observations(**{name: np.where(masks[name], np.float32(np.nan), part) for name, part in parts.items()})
+def _with_gaps(copies: Observations, photometry: Observations, rng: np.random.Generator) -> Observations:
+    """Take away some bands at random, and errors and features at least as often as the photometry lacks them."""
+    luck = rng.random((3, len(copies), 1), np.float32)
+    lost = (luck[0] < _GAPPY_SHARE) & (rng.random(copies.magnitudes.shape, np.float32) < 0.25)
+    without_error = (np.isnan(known_errors(photometry)) & np.isfinite(photometry.magnitudes)).mean(axis=0)
+    masks = {"magnitudes": lost, "flux": lost, "flux_error": lost | (luck[1] < without_error + _GAPPY_SHARE)}
+    if copies.features is not None and photometry.features is not None:
+        lacking = ~np.isfinite(photometry.features)
+        masks["features"] = (luck[2] < _GAPPY_SHARE) | lacking[rng.integers(len(lacking), size=len(copies))]
+    return Observations(
+        **{name: np.where(mask, np.float32(np.nan), copies.parts[name]) for name, mask in masks.items()}
+    )
