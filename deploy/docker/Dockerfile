@@ -5,6 +5,7 @@ COPY deploy/requirements.txt /tmp/
 RUN pip install --no-cache-dir --requirement /tmp/requirements.txt
 COPY pyproject.toml README.md LICENSE /tmp/source/
 COPY pzcatalog /tmp/source/pzcatalog
+COPY rail /tmp/source/rail
 RUN pip install --no-cache-dir --no-deps /tmp/source && useradd --uid 1000 --create-home pzcatalog
 
 USER 1000:1000
