@@ -23,7 +23,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: release
-              image: pzcatalog:1.0.0
+              image: pzcatalog:1.1.0
               command: [pzcatalog, release, /etc/pzcatalog/build.toml, --output, /data/site, --workers, "8"]
               resources:
                 requests: {cpu: "8", memory: 17Gi}
