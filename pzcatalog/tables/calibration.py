@@ -133,9 +133,8 @@ def _errors(file: Recognition, bands: dict[str, str]) -> dict[str, Uncertainty]:
     # Errors that are never positive beside real measurements only fill a column. An inverse variance of 0 is meant.
     unfilled = [band for band in empty if len(np.unique(numbers[bands[band]])) > 3]
     if unfilled and (not is_inverse or len(empty) == len(columns)):
-        file.say(
-            f"has no positive value in the first rows of {some_of(columns[band] for band in unfilled)}, which is not used"
-        )
+        listed = some_of(columns[band] for band in unfilled)
+        file.say(f"has no positive value in the first rows of {listed}, which is not used")
         columns = {band: column for band, column in columns.items() if band not in unfilled}
     return {band: Uncertainty(column, is_inverse) for band, column in columns.items()}
 

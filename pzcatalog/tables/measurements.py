@@ -164,6 +164,7 @@ def code_advice(name: str, codes: Codes, piles: Sequence[Code]) -> str:
         for given in (codes.unobserved, codes.undetected)
     )
     return (
+        "--unobserved and --undetected say what a code means. "
         f"Give --{name}-unobserved={unobserved} if the band was not observed there, or "
         f"--{name}-undetected={undetected} if the galaxy was not detected"
     )
