@@ -16,7 +16,11 @@ from pzcatalog.cli.command import default_text
 from pzcatalog.mock.survey import mock_photometry, mock_training
 from pzcatalog.settings import SECTIONS, Settings, load_settings, setting_names
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "docs/guides").glob("*.md")),
+]
 
 
 def settings_tables():

@@ -1,12 +1,13 @@
 """The commands that make things: demo, init, build and release."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pzcatalog.cli.command import command, show
+from pzcatalog.cli.command import aligned, command, show
 from pzcatalog.cli.template import settings_template
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
@@ -35,11 +36,13 @@ def demo(
     progress: Progress,
     output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("pzcatalog-demo"),
 ) -> None:
-    """Simulate a small SDSS-like survey and build its catalog."""
+    """Simulate a small SDSS-like survey, build its catalog, and calibrate its N(z)."""
     from pzcatalog.catalog.folder import check_ours
     from pzcatalog.catalog.manifest import WORK
     from pzcatalog.mock.survey import write_mock
     from pzcatalog.storage.locks import locked
+    from pzcatalog.studies.nz.options import NzOptions
+    from pzcatalog.studies.nz.study import study_nz
 
     check_ours(output)
     tables = output.absolute() / "mock"
@@ -50,7 +53,12 @@ def demo(
                 write_mock(_DEMO_GALAXIES, tables, seed=0, advance=advance)
     progress.say("Building. The first run on a machine also compiles the kernels.")
     settings = load_settings(training=tables / "training.parquet", photometry=tables / "photometry", output=output)
-    _show_summary(progress, output, _build(settings, progress))
+    manifest = _build(settings, progress)
+    samples = study_nz(settings.model_copy(update={"output": output / "nz"}), NzOptions(bins=3), progress).samples
+    means = zip(samples.names, samples.mean, samples.mean_error, strict=True)
+    rows = aligned([(name, f"{mean:.4f} ± {error:.4f}") for name, mean, error in means])
+    calibrated = [f"Calibrated     N(z) is drawn in {output / 'nz/nz.png'}, with these mean redshifts:"]
+    _show_summary(progress, output, manifest, calibrated + [" " * 15 + row for row in rows])
 
 
 @command()
@@ -99,7 +107,7 @@ def _build(settings: Settings, progress: Progress) -> "Manifest":
     return run_build(settings, progress, write_report)
 
 
-def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> None:
+def _show_summary(progress: Progress, output: Path, manifest: "Manifest", more: Sequence[str] = ()) -> None:
     from pzcatalog.catalog.formats import Format, format_named
 
     rows, statistics = manifest.rows["photometry"], manifest.statistics
@@ -121,6 +129,7 @@ def _show_summary(progress: Progress, output: Path, manifest: "Manifest") -> Non
         f"Recoverable    {statistics['recoverable_share']:.1%}",
         f"Mean redshift  {redshifts}",
         f"Files          {'; '.join(files)}",
+        *more,
         f"Report         {output / 'report.html'}",
     ]
     show(progress, lines, output=str(output), rows=rows.model_dump(), **statistics)
