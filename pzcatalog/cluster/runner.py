@@ -177,7 +177,7 @@ class Runner:
 def _messages(numbers: list[int], threads: int) -> Iterator[list[list[int]]]:
     """Pack jobs into tasks, and tasks into messages. The scheduler spends milliseconds on each task.
 
-    A task takes at most one thread's share of the jobs that remain, so the last are single and all threads end together.
+    A task takes at most one thread's share of the jobs that remain, so that all threads end together.
     """
     message: list[list[int]] = []
     start = 0
