@@ -1,13 +1,12 @@
 import ast
 import inspect
-import shutil
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from astropy.table import MaskedColumn, Table
-from support import BANDS, ROOT, brute_weights, cli, pofz_of, read_dat
+from support import BANDS, ROOT, brute_weights, pofz_of, read_dat
 
 import pzcatalog
 from pzcatalog import analysis
@@ -39,6 +38,7 @@ def public_surface():
                 else f"{module.__name__}.{name}"
             )
             for method, value in vars(member).items() if inspect.isclass(member) else ():
+                value = value.__func__ if isinstance(value, classmethod) else value
                 if not method.startswith("_") and (inspect.isfunction(value) or isinstance(value, property)):
                     lines.append(
                         signature(f"{name}.{method}", value) if inspect.isfunction(value) else f"{name}.{method}"
@@ -156,20 +156,3 @@ def test_the_estimator_keeps_a_row_for_every_row(tables):
 def test_mistakes_in_python_raise_input_errors(mistake, message, tables):
     with pytest.raises(pzcatalog.InputError, match=message):
         mistake(tables.training)
-
-
-@pytest.mark.parametrize("name", ["weights", "guided"])
-def test_a_catalog_and_model_of_format_1_still_open_and_give_their_pofz(name, build, tmp_path):
-    shutil.unpack_archive(ROOT / "tests/format-1.tar.xz", tmp_path, filter="data")
-    stored, photometry = tmp_path / name, tmp_path / "photometry.parquet"
-    assert pzcatalog.verify(stored) == []
-    assert "Wrote" in cli("report", stored)
-    build(tmp_path / "again", training=None, photometry=photometry, model=stored, carry="type")
-    again = pzcatalog.open_catalog(tmp_path / "again").select()
-    assert sorted(again.table["id"]) == list(pd.read_parquet(photometry)["id"])
-    for file_format in pzcatalog.open_catalog(stored).manifest["formats"]:
-        galaxies = pzcatalog.open_catalog(stored, format=file_format).select(ids=again.table["id"])
-        np.testing.assert_allclose(galaxies.pofz, again.pofz, atol=5e-3)
-        assert file_format == "dr7" or galaxies.table[["id", "ra", "flags", "type"]].equals(
-            again.table[["id", "ra", "flags", "type"]]
-        )

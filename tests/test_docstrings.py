@@ -1,6 +1,7 @@
 import doctest
 import inspect
 
+import numpy as np
 import pytest
 
 import pzcatalog
@@ -37,7 +38,7 @@ def test_an_example_runs(name, built, monkeypatch, tmp_path):
     """Examples may use `np` and `pzcatalog`, and open the finished build in the folder "catalog"."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "catalog").symlink_to(built)
-    names = vars(inspect.getmodule(MEMBERS[name])) | {"pzcatalog": pzcatalog}
+    names = vars(inspect.getmodule(MEMBERS[name])) | {"np": np, "pzcatalog": pzcatalog}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(MEMBERS[name]), names, name, None, 0)
     results = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert results.attempted
