@@ -127,9 +127,10 @@ def _difference(old: Manifest, settings: Settings, files: InputFiles) -> str:
 
 
 def _warn_before_work(inputs: Inputs) -> None:
-    training, estimator = inputs.training.training, inputs.training.method.estimator
+    training, estimator, model = inputs.training.training, inputs.training.method.estimator, inputs.training.model
+    is_reused = model is not None and model.method.estimator == estimator
     used, photometry = estimator_named(estimator).uses, sample_galaxies(inputs.photometry)
-    warn_of_unlike_depths(training, photometry, adds_noise="flux_error" in used)
+    warn_of_unlike_depths(training, photometry, adds_noise="flux_error" in used, is_reused=is_reused)
     warn_of_unused_columns(estimator, used, {*training.observed.parts, *photometry.parts})
 
 

@@ -31,7 +31,7 @@ def warn_of_weak_results(model: Model, summaries: Summary) -> None:
     _warn_of_shallow_training(model, summaries["magnitudes"][:, 0, model.reference].sum(axis=0))
 
 
-def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noise: bool) -> None:
+def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noise: bool, is_reused: bool) -> None:
     """Say if one table is noisier than the other, and what to do. `adds_noise` if the estimator matches depths."""
     if not len(photometry):
         return
@@ -47,6 +47,11 @@ def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noi
         advice = (
             "So p(z) will be too narrow, and N(z) biased. Give both tables their errors and use --estimator guided, "
             "or measure the training galaxies at the survey's own depth."
+        )
+    elif adds_noise and is_reused:
+        advice = (
+            "A reused model has only the noise of the photometry that it was fitted to. If that was deeper than "
+            "this, p(z) will be too narrow, so build without --model."
         )
     elif adds_noise:
         advice = (
