@@ -13,7 +13,7 @@ from pzcatalog.calibration.placing import FOLDS
 from pzcatalog.calibration.shapes import Shape
 
 _UNSEEN_OUTLIERS = 4.0  # galaxies of typical weight, at a random redshift
-_DRAWS_AT_ONCE = 20
+_DRAWS_AT_ONCE = 8
 
 
 class Distributions(NamedTuple):

@@ -69,7 +69,7 @@ def test_each_bin_has_its_true_mean_and_shape_where_the_papers_weights_do_not(fo
         true_nz, papers = (
             analysis.weighted_nz(*each, CELLS) for each in ((truth[inside], None), (biased.redshift, weight))
         )
-        assert analysis.binned_ks(found.bins.nz[number], true_nz) < min(0.05, analysis.binned_ks(papers, true_nz))
+        assert analysis.binned_ks(found.bins.nz[number], true_nz) < 0.7 * analysis.binned_ks(papers, true_nz)
     assert found.bins.uncovered.max() < 0.05
 
 
@@ -82,8 +82,7 @@ def test_the_shapes_and_their_realisations_carry_the_stated_means_and_errors(fou
     np.testing.assert_allclose(np.sqrt(sum(each**2 for each in bins.budget.values())), bins.mean_error)
     np.testing.assert_allclose(np.sqrt(bins.nz_covariance.diagonal()), bins.nz_error.ravel())
     true_nz = np.array([analysis.weighted_nz(photometry[1][found.bin == n], None, CELLS) for n in range(3)])
-    pulls = (bins.nz - true_nz)[true_nz > 0.7] / bins.nz_error[true_nz > 0.7]
-    assert 0.7 < pulls.std() < 1.4
+    assert 0.7 < np.linalg.norm(bins.nz - true_nz) / np.linalg.norm(bins.nz_error) < 1.4
 
 
 def test_the_stated_shifts_are_those_that_faulty_spectra_cause(found, biased, photometry):

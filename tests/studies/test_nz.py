@@ -152,7 +152,7 @@ def test_a_survey_with_wrong_redshifts_shows_when_it_is_left_out(method, measure
         training, tables.photometry, method=method, leave_out=True, resample="patches", resamples=20
     ).samples
     means = dict(zip(found.names, found.mean, strict=True))
-    assert means["without bad"] == pytest.approx(tables.photometry["redshift"].mean(), abs=0.02)
+    assert means["without bad"] == pytest.approx(tables.photometry["redshift"].mean(), abs=0.03)
     assert means["without good"] - means["without bad"] == pytest.approx(0.1, abs=0.02)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from pzcatalog.calibration.cuts import Z_PHOT
 from pzcatalog.cluster.progress import Progress
@@ -35,6 +36,7 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress, client:
         is_calibrated = options.method == CALIBRATED
         columns = (options.by,) if options.by else ()
         given = read_training(settings, columns=columns, needs_every_band=False if is_calibrated else None)
+        pa.default_memory_pool().release_unused()  # what reading a large training set took
         if options.export and is_calibrated and "grid" not in settings.model_fields_set:
             given = replace(given, method=given.method._replace(grid=_grid_for(given.training.redshift)))
             _log.info(f"So that the exports lose no redshift, the grid is {_as_flag(given.method.grid)}.")

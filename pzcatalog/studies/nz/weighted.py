@@ -36,7 +36,7 @@ from pzcatalog.studies.nz.options import (
 )
 from pzcatalog.tables.loading import Loaded
 
-_BLOCK_ROWS = 250_000
+_BLOCK_ROWS = 50_000
 Groups = tuple[np.ndarray | None, np.ndarray | None]  # labels of the training and photometric rows drawn together
 
 
@@ -76,7 +76,9 @@ class PaperWeights:
         predictor = predictor or self.fit(trained, galaxies)
         weight, redshift = predictor.model.weights.weight, predictor.model.training.redshift
         blocks = _blocks(galaxies)
-        summed = np.sum([weights_of(block) @ predictor.estimate(block).pofz for block in blocks], axis=0)
+        summed = np.sum(
+            [np.einsum("g,gz->z", weights_of(block), predictor.estimate(block).pofz) for block in blocks], axis=0
+        )
         mean = float(weight @ redshift) if weight.any() else np.nan
         return Weighted(
             predictor, galaxies, mean, weighted_nz(redshift, weight, grid.edges), as_density(summed, grid.dz)
