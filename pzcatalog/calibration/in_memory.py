@@ -5,13 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, bin_numbers, bins_between, equal_weight_edges, with_feature
+from pzcatalog.calibration.cuts import (
+    COLUMN,
+    Z_PHOT,
+    Cut,
+    bin_numbers,
+    bins_between,
+    equal_weight_edges,
+    kept_galaxies,
+    with_feature,
+)
+from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.fields import Structure, measure_structure
 from pzcatalog.calibration.fitting import SAMPLE_ROWS, fit_calibration
 from pzcatalog.calibration.matching import Matcher
 from pzcatalog.calibration.placing import Placed, folds_of, lottery_numbers, place
 from pzcatalog.calibration.spectra import Spectra, weights_of
-from pzcatalog.calibration.summary import Distributions, Uncertainty, summarize
+from pzcatalog.calibration.summary import Uncertainty, summarize
 from pzcatalog.errors import InputError
 from pzcatalog.observations import Observations
 
@@ -73,8 +83,9 @@ def calibrate(
     placed = Placed._make(np.concatenate(each) for each in zip(*parts, strict=True))
 
     quantity, values = (Z_PHOT, placed.z_phot) if by is None else (COLUMN, by)
+    kept = kept_galaxies(placed.covered, weight, only_covered)
     if isinstance(bins, int):
-        bins = equal_weight_edges(values, weight * placed.covered if only_covered else weight, bins)
+        bins = equal_weight_edges(values, weight * kept, bins)
     cuts = [Cut("all")] if by is None and list(bins) == [-np.inf, np.inf] else bins_between(bins, quantity, quantity)
     source = calibration.rows[calibration.owner]
     known = {} if training_by is None else {COLUMN: training_by[source]}

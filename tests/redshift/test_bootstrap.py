@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from support import BANDS, brute_inside, brute_radii, brute_weights, survey
 
-from pzcatalog.redshift.bootstrap import Extras, Resampler, Reweighting, bootstrap_nz, sky_patches
+from pzcatalog.redshift.bootstrap import Extras, Reweighting, bootstrap_nz, sky_patches
+from pzcatalog.redshift.resampler import Resampler
 
 TRAINING, PHOTOMETRY = survey(150, 1), survey(250, 2, faint=0.5)[BANDS].to_numpy()
 MAGNITUDES, REDSHIFT, EDGES = TRAINING[BANDS].to_numpy(), TRAINING["redshift"].to_numpy(), np.linspace(0, 1.2, 7)

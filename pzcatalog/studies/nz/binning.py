@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, band_quantity, bins_between, equal_weight_edges
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, as_floats, band_quantity, bins_between, equal_weight_edges
 from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import TrainingInput
 from pzcatalog.studies.nz.options import EVERYONE, RECOVERABLE, NzOptions
@@ -28,6 +28,11 @@ class Binning(NamedTuple):
     def column(self) -> str | None:
         """The photometric column to read, if any."""
         return self.label if self.quantity == COLUMN else None
+
+    @property
+    def training_quantities(self) -> dict[str, np.ndarray]:
+        """The column on which the training set is cut too, if it has it."""
+        return {} if self.training_values is None else {COLUMN: self.training_values}
 
     def bins(self, options: NzOptions, values: np.ndarray | None, weight: np.ndarray) -> list[Cut]:
         """Return the tomographic bins, given the quantity and weight of some galaxies. With none, all form one."""
@@ -59,7 +64,7 @@ def choose_binning(by: str | None, training: TrainingInput, photometry: Source) 
         )
         return Binning(COLUMN, by), photometry
     _log.info(f"Both tables are cut on {by}. This assumes that it was measured in the same way in both.")
-    return Binning(COLUMN, by, known.astype(float)), photometry
+    return Binning(COLUMN, by, as_floats(known)), photometry
 
 
 def holds_text(by: str) -> InputError:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pzcatalog.calibration.cuts import COLUMN, Cut, band_quantities, with_feature
+from pzcatalog.calibration.cuts import Cut, band_quantities, kept_galaxies, with_feature
+from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.fields import Structure, measure_structure
 from pzcatalog.calibration.fitting import FEWEST_GALAXIES, Calibration, fit_calibration
 from pzcatalog.calibration.spectra import Spectra, weights_of
-from pzcatalog.calibration.summary import Distributions, Uncertainty, summarize
+from pzcatalog.calibration.summary import Uncertainty, summarize
 from pzcatalog.cluster.connecting import connect, stop_if_reimported
 from pzcatalog.cluster.options import ClusterOptions
 from pzcatalog.cluster.progress import Progress
@@ -32,6 +33,7 @@ from pzcatalog.studies.nz.weighted import PaperWeights
 from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import Source
 
+_PAPERS_DEFAULTS: dict[str, Any] = {"estimator": "weights", "prune": False, "rescale": False, "network": False}
 _log = logging.getLogger(__name__)
 
 
@@ -85,17 +87,17 @@ class _Study:
         everyone, weight = np.arange(len(training.redshift)), weights_of(drawn.galaxies)
         calibration = self._fit(everyone, drawn, depths)
         with self.progress.stage("index"):
-            paper = PaperWeights(training, self.method._replace(estimator="weights"), drawn.galaxies)
+            paper = PaperWeights(training, self.method._replace(**_PAPERS_DEFAULTS), drawn.galaxies)
             shared_space = SharedSpace.publish(work, paper.space, RECOVERY_NEIGHBORS)
         plan = Plan([], [], training.limits, self.column_is_shared, options.covered)
         placed, quantities = plan.look_at(drawn, calibration.networks, paper.space)
-        kept = placed.covered | (not options.covered)
+        kept = kept_galaxies(placed.covered, weight, options.covered)
         bins = self.binning.bins(options, quantities.get(self.binning.quantity), weight * kept)
         cuts = all_cuts(self.given, options, bins)
         plan = plan._replace(cuts=cuts, bins=[cuts.index(cut) for cut in bins])
         found = self._measure(survey, calibration, everyone, plan, drawn, shared_space, bins_folder)
 
-        known = self._known(training.magnitudes, everyone)
+        known = self.binning.training_quantities
         rows = {cut.name: (cut.holds(known, len(everyone)), cut.holds(quantities, len(weight)) & kept) for cut in cuts}
         for name, trained in self.subsets.items():
             rows[name], subset = (trained, kept), np.flatnonzero(trained)
@@ -105,10 +107,11 @@ class _Study:
         for name in rows:
             if name not in found.names:
                 warn_passed_over(name)
+        summed, means = np.zeros_like(found.nz), np.full(len(found.names), np.nan)
         with self.progress.stage("compare"):
-            compared = [paper.estimate(*rows[name]) for name in found.names]
-        summed = np.array([each.summed if each else np.zeros(self.method.grid.size) for each in compared])
-        means = np.array([each.mean if each else np.nan for each in compared])
+            for number, name in enumerate(found.names):
+                if weighted := paper.estimate(*rows[name]):
+                    summed[number], means[number] = weighted.summed, weighted.mean
         return NzResults(found, [cut.name for cut in bins], summed, means, float(training.redshift.mean()))
 
     def _fit(self, rows: np.ndarray, drawn: Chunk, depths: DepthComparison | None) -> Calibration:
@@ -129,7 +132,8 @@ class _Study:
     ) -> Distributions:
         options, rows = self.options, trained[calibration.rows]
         magnitudes = Observations(calibration.magnitudes).filled(plan.limits)
-        known = self._known(magnitudes, rows[calibration.owner])
+        columns = {name: values[rows[calibration.owner]] for name, values in self.binning.training_quantities.items()}
+        known = band_quantities(magnitudes) | columns
         pools = np.array([cut.holds(known, len(magnitudes)) for cut in plan.cuts])
         tally = survey.tally(calibration, pools, plan, space, bins_folder)
         with self.progress.stage("errors"):
@@ -142,11 +146,6 @@ class _Study:
                 self.drawn_together[rows], structure, options.resamples, options.failure_rate, self.method.seed
             )
             return summarize(calibration, tally, [cut.name for cut in plan.cuts], self.method.grid.edges, uncertainty)
-
-    def _known(self, magnitudes: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the quantities on which training rows can be cut."""
-        values = self.binning.training_values
-        return band_quantities(magnitudes) | ({} if values is None else {COLUMN: values[rows]})
 
     def _tell_depths(self, depths: DepthComparison, photometry: Observations) -> None:
         matched, described = bands_to_match(depths, photometry), depths.describe(self.given.training.bands)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.calibration.cuts import as_floats
 from pzcatalog.calibration.in_memory import Tomography, calibrate
 from pzcatalog.calibration.spectra import Spectra
 from pzcatalog.errors import InputError
@@ -130,7 +131,7 @@ def _checked_bins(bins: Any) -> int | list[float]:
 def _usable(values: Any, loaded: Loaded, name: str) -> np.ndarray:
     """Return the values of the rows that were not rejected."""
     try:
-        array = np.ma.filled(np.asanyarray(values, float), np.nan)
+        array = np.ma.filled(as_floats(np.asanyarray(values)), np.nan)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.shape != (loaded.read,):

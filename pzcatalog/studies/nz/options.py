@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pzcatalog.calibration.summary import Distributions
+from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.errors import InputError
 from pzcatalog.redshift.bootstrap import sky_patches
 

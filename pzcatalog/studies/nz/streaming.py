@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, band_quantities, bin_numbers, with_feature
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, as_floats, band_quantities, bin_numbers, with_feature
 from pzcatalog.calibration.fitting import SAMPLE_ROWS, Calibration
 from pzcatalog.calibration.matching import Matcher, Tally
 from pzcatalog.calibration.placing import Networks, Placed, folds_of, lottery_numbers, place
@@ -53,7 +53,7 @@ class Chunk(NamedTuple):
         """Take what the calibration needs of a batch."""
         values = np.full(len(rows.galaxies), np.nan)
         if column:
-            values = rows.carried[column].to_numpy(zero_copy_only=False).astype(float)
+            values = as_floats(rows.carried[column].to_numpy(zero_copy_only=False))
         positions = np.column_stack([rows.roles["ra"], rows.roles["dec"]])
         return cls(rows.galaxies, hash_column(rows.roles["id"]), values, positions)
 

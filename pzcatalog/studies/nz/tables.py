@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pzcatalog.calibration.summary import Distributions
+from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.catalog.products import write_ecsv
 from pzcatalog.redshift.bootstrap import Bootstrap
 from pzcatalog.report.drawing import save

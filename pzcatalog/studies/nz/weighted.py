@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, band_quantities, bin_numbers
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, as_floats, band_quantities, bin_numbers, kept_galaxies
+from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.spectra import weights_of
-from pzcatalog.calibration.summary import Distributions
 from pzcatalog.cluster.progress import Progress
-from pzcatalog.errors import InputError
 from pzcatalog.estimators.method import Method
 from pzcatalog.estimators.training import Training
 from pzcatalog.inputs.opening import TrainingInput
@@ -100,15 +99,14 @@ def weighted_samples(
     paper, everyone = PaperWeights(training, given.method, galaxies), np.ones(len(training.redshift), bool)
     whole, magnitudes, weight = paper.fit(everyone, galaxies), galaxies.filled(training.limits), weights_of(galaxies)
     covered = recoverable(paper.space, magnitudes)
-    quantities, known = band_quantities(magnitudes) | {RECOVERABLE: covered}, {}
+    quantities, known = band_quantities(magnitudes) | {RECOVERABLE: covered}, binning.training_quantities
     if binning.quantity == Z_PHOT:
         quantities[Z_PHOT] = np.concatenate([whole.estimate(block).z_phot for block in _blocks(galaxies)])
     elif binning.column:
         if (values := loaded.carried[binning.column]).dtype.kind not in "fiub":
             raise holds_text(binning.column)
-        quantities[COLUMN] = values.astype(float)
-        known = {} if binning.training_values is None else {COLUMN: binning.training_values}
-    kept = covered | (not options.covered)
+        quantities[COLUMN] = as_floats(values)
+    kept = kept_galaxies(covered, weight, options.covered)
     bins = binning.bins(options, quantities.get(binning.quantity), weight * kept)
     rows = {
         cut.name: (cut.holds(known, len(everyone)), cut.holds(quantities, size))
@@ -132,8 +130,6 @@ def weighted_samples(
         uncovered = np.average(~covered[inside], weights=weight[inside])
         parts.append(_as_distribution(name, found, _bootstrap(found, labels, options.resamples, progress), uncovered))
         summed.append(found.summed)
-    if not parts:
-        raise InputError("No photometric galaxy is left with a weight above 0. Check the weights, and --covered.")
     samples = reduce(Distributions.followed_by, parts)
     return NzResults(
         samples, [cut.name for cut in bins], np.array(summed), samples.mean, float(training.redshift.mean())
