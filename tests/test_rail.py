@@ -1,5 +1,8 @@
 """Our stages in the real RAIL and ceci."""
 
+import importlib
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,10 +10,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import yaml
 from support import BANDS, GRID, ROOT, normalised
 
 import pzcatalog
 
+pytest.importorskip("rail.core")
 pytestmark = [pytest.mark.xdist_group("rail"), pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 COLUMNS = [f"mag_{band}_lsst" for band in BANDS]
 ERRORS = [f"mag_err_{band}_lsst" for band in BANDS]
@@ -57,7 +62,7 @@ def evaluated(estimates, truth):
     return scores
 
 
-@pytest.mark.parametrize("name", ["guided", "weights"])
+@pytest.mark.parametrize("name", [pytest.param("guided", marks=pytest.mark.slow), "weights"])
 def test_on_dc2_the_stages_give_the_pofz_of_the_estimator(name, stages, data, beside_data):
     paths = [data / f"dc2/test_dc2_{part}_9816.hdf5" for part in ("training", "validation")]
     chosen = {} if name == "guided" else {"estimator": name}
@@ -67,7 +72,8 @@ def test_on_dc2_the_stages_give_the_pofz_of_the_estimator(name, stages, data, be
     expected = pzcatalog.Estimator(estimator=name, grid=(0, 3, 301)).fit(training).predict(photometry)
     grid = np.linspace(0, 3, 301)
     np.testing.assert_allclose(normalised(output.data.pdf(grid), 0.01), expected.pofz, atol=1e-4)
-    np.testing.assert_array_equal(output.data.ancil["zmode"], output.data.mode(grid).ravel())
+    at_mode = expected.pofz[np.arange(len(expected.pofz)), np.rint(output.data.ancil["zmode"] * 100).astype(int)]
+    np.testing.assert_array_equal(at_mode, expected.pofz.max(axis=1))
     loss = beside_data("score.py").score(expected.pofz, grid, photometry["redshift"])["cde_loss"]
     assert evaluated(output, handle(paths[1]))["cdeloss"] == pytest.approx(loss, abs=0.1)
 
@@ -111,12 +117,76 @@ def test_rails_later_stages_read_the_qp_file_of_a_build(build, tables, tmp_path)
     build(tmp_path / "out", format="qp-ordered")
     path = str(tmp_path / "out/qp-ordered/pofz.hdf5")
     truth = handle(written(tmp_path / "truth.hdf5", in_rail_layout(tables.photometry)))
-    assert 0 < evaluated(QPHandle("pz", path=path), truth)["point_stats_iqr"] < 0.1  # it joins by position
+    galaxies = pzcatalog.open_catalog(tmp_path / "out").select()
+    redshift = tables.photometry.set_index("id")["redshift"][galaxies.table["id"]].to_numpy()
+    low, high = np.percentile((GRID[galaxies.pofz.argmax(axis=1)] - redshift) / (1 + redshift), [25, 75])
+    scatter = evaluated(QPHandle("pz", path=path), truth)["point_stats_iqr"]  # RAIL joins by position, and we by id
+    assert scatter == pytest.approx((high - low) / 1.349, rel=1e-4)
     for kind in (UniformBinningClassifier, EqualCountClassifier):
         bins = kind.make_stage(name=kind.name, zmin=0.0, zmax=1.5).classify(QPHandle("pz", path=path))
-        assert np.corrcoef(np.ravel(bins.read(force=True)["class_id"]), tables.photometry["redshift"])[0, 1] > 0.6
+        found = np.ravel(bins.read(force=True)["tomo_bin_index"])
+        means = tables.photometry["redshift"][found >= 0].groupby(found[found >= 0]).mean()
+        assert means.iloc[-1] > means.iloc[0] + 0.2
     nz = PointEstHistSummarizer.make_stage(name="histogram").summarize(QPHandle("pz", path=path))
     assert nz.data.mean().mean() == pytest.approx(tables.photometry["redshift"].mean(), abs=0.04)
+
+
+def test_the_summarizer_gives_the_calibrated_nz_of_a_weighted_sample(stages, tables):
+    from pzcatalog.analysis import calibrate_nz
+
+    weight, truth = (tables.photometry["r"] < 19.5).to_numpy(float), tables.photometry["redshift"]
+    spectra, photometry = in_rail_layout(tables.training), in_rail_layout(tables.photometry.assign(redshift=0.0))
+    options = {
+        "hdf5_groupname": "",
+        "phot_weightcol": "lensing",
+        "n_samples": 30,
+        "model": None,
+        "output_mode": "return",
+    }
+    stage = stages.PzCatalogSummarizer.make_stage(name="summarize", **options, **OPTIONS)
+    found = stage.summarize(photometry | {"lensing": weight}, spectra)
+    del spectra["object_id"], photometry["object_id"]
+    expected = calibrate_nz(spectra, photometry, weight=weight, grid=(0, 1.5, 76), realizations=30).bins
+    np.testing.assert_allclose(found["single_NZ"].data.pdf(np.linspace(0, 1.5, 76)).ravel(), expected.nz[0], atol=1e-6)
+    assert truth.mean() - np.average(truth, weights=weight) > 0.08
+    assert found["single_NZ"].data.mean() == pytest.approx(np.average(truth, weights=weight), abs=0.02)
+    assert found["output"].data.npdf == 30
+    assert np.std(found["output"].data.mean()) == pytest.approx(expected.mean_error[0], rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_documented_ceci_pipeline_informs_estimates_evaluates_and_summarizes(tables, tmp_path):
+    import qp
+
+    pipeline, config = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/pipelines.md").read_text(), re.DOTALL)
+    options = yaml.safe_load(config)
+    for name in ("inform", "estimate", "summarize"):
+        options[name] |= OPTIONS
+    options["inform"]["estimator"] = "weights"  # the quicker one
+    (tmp_path / "pipeline.yml").write_text(pipeline)
+    (tmp_path / "config.yml").write_text(yaml.safe_dump(options))
+    written("spectra.hdf5", in_rail_layout(tables.training))
+    written("survey.hdf5", in_rail_layout(tables.photometry))
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(["ceci", "pipeline.yml"], env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    estimator = pzcatalog.Estimator(grid=(0, 1.5, 76)).fit(tables.training)
+    expected, truth = estimator.predict(tables.photometry).pofz, tables.photometry["redshift"].to_numpy()
+    np.testing.assert_allclose(
+        normalised(qp.read("outputs/output_estimate.hdf5").pdf(estimator.grid), 0.02), expected, atol=1e-4
+    )
+    loss = np.mean((expected**2).sum(axis=1) * 0.02 - 2 * expected[np.arange(900), np.rint(truth / 0.02).astype(int)])
+    with h5py.File("outputs/summary_evaluate.hdf5") as file:
+        assert file["cdeloss"][0] == pytest.approx(loss, abs=0.05)
+    assert qp.read("outputs/single_NZ_summarize.hdf5").mean() == pytest.approx(truth.mean(), abs=0.02)
+    assert qp.read("outputs/output_summarize.hdf5").npdf == 100
+
+
+def test_rail_finds_the_stages_by_itself():
+    from rail.core import RailEnv
+
+    assert "rail.pzcatalog" in RailEnv.list_rail_packages()
+    assert importlib.import_module("rail.pzcatalog").PzCatalogSummarizer.name == "PzCatalogSummarizer"
 
 
 def test_the_package_itself_needs_none_of_rail():

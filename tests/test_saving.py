@@ -27,7 +27,7 @@ def dusty(table):
 READING = {"columns": "mag=model_{band}", "deredden": True, "undetected": "11"}
 
 
-@pytest.mark.parametrize("name", ["weights", "guided"])
+@pytest.mark.parametrize("name", ["weights", pytest.param("guided", marks=pytest.mark.slow)])
 def test_a_saved_estimator_gives_the_same_pofz_when_loaded_pickled_or_built_with(name, tables, build, tmp_path):
     training, photometry = dusty(tables.training), dusty(tables.photometry)
     training.loc[[0, 5], "redshift"] = np.nan
@@ -90,8 +90,8 @@ def test_saving_replaces_only_a_saved_estimator(tables, built, tmp_path):
 
 def test_a_loaded_estimator_runs_in_dask_and_lsdb_partitions(built, tables, client):
     import dask.dataframe
-    import lsdb
 
+    lsdb = pytest.importorskip("lsdb")
     estimator = Estimator.load(built)
 
     def add_redshift(table, estimator):

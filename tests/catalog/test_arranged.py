@@ -21,6 +21,7 @@ from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.pipeline import sorting
 from pzcatalog.redshift.grid import Grid
 
+pytest.importorskip("lsdb")
 pytestmark = pytest.mark.xdist_group("arranged")
 FORMATS = ["parquet", "hats", "qp-ordered"]
 REJECTED = [0, 17, 2999]
@@ -97,6 +98,7 @@ def test_a_cross_match_finds_every_id_even_across_the_edges_of_pixels(catalog, e
         assert sorted(pairs["id_a"]) == sorted(shifted["id"])
 
 
+@pytest.mark.slow
 def test_a_catalog_with_an_empty_margin_is_cross_matched_and_is_read_as_input(build, photometry, tmp_path):
     import lsdb
 

@@ -1,4 +1,5 @@
 import shutil
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from support import BANDS, DZ, GRID, brute_shares, brute_weights, differing_file
 import pzcatalog
 
 pytestmark = pytest.mark.xdist_group("formats")
-FORMATS = ["dat", "parquet", "fits", "qp", "dr7", "hats", "qp-ordered", "quantiles"]
+HATS = ["hats"] if find_spec("hats") else []  # it does not install beside the oldest dependencies
+FORMATS = ["dat", "parquet", "fits", "qp", "dr7", "qp-ordered", "quantiles", *HATS]
 NOTES = ["plain", "two words", "é\n#%", "", "-", "<script>"]
 
 
@@ -49,7 +51,7 @@ def catalog(build, photometry, tmp_path_factory):
 def test_every_format_reads_back_the_same(file_format, catalog, photometry, shares):
     galaxies = pzcatalog.open_catalog(catalog, format=file_format).select()
     if file_format == "quantiles":  # no more can be misplaced than lies between two quantiles
-        assert np.abs((galaxies.pofz - normalised(shares)).cumsum(axis=1) * DZ).max() < 0.051
+        assert np.abs((galaxies.pofz - normalised(shares)).cumsum(axis=1) * DZ).max() < 0.098
     else:
         np.testing.assert_allclose(galaxies.pofz, normalised(shares), atol=1e-4)
     pd.testing.assert_frame_equal(
@@ -105,9 +107,9 @@ def test_qp_opens_the_ensembles(catalog, photometry, shares):
 
 
 def test_point_estimates_come_on_request_and_carried_names_give_way(build, catalog, photometry, shares, tmp_path):
-    clashing = ["z_mean", "input_z_mean", "zmode", "object_id", "Npix", "quantiles", "p007"]
+    clashing = ["z_mean", "input_z_mean", "zmode", "object_id", "quantiles", "p007", *["Npix"] * len(HATS)]
     carried = {name: np.arange(300) + 1000 * number for number, name in enumerate(clashing)}
-    formats = ["dat", "hats", "qp-ordered", "quantiles"]
+    formats = ["dat", "qp-ordered", "quantiles", *HATS]
     table = photometry.assign(**carried)
     build(tmp_path / "out", photometry=table, columns="id=id", format=formats, point_estimates=True, carry=clashing)
     pofz, edges = normalised(shares), np.append(GRID - DZ / 2, GRID[-1] + DZ / 2)
@@ -179,7 +181,7 @@ def test_hats_import_takes_our_parquet_and_we_take_its_catalogs(catalog, photome
         "dr7/pofz.ra4.1h.dat",
         "quantiles/pofz.ra04h1.parquet",
         "qp-ordered/pofz.hdf5",
-        "hats/pofz/dataset/Norder=0/Dir=0/Npix=0.parquet",
+        *(f"{name}/pofz/dataset/Norder=0/Dir=0/Npix=0.parquet" for name in HATS),
     ],
 )
 def test_verify_names_a_truncated_file_in_any_format(name, catalog, tmp_path):

@@ -36,12 +36,13 @@ def test_the_documented_recipe_gives_the_quantiles(build, tmp_path):
     low, high = stored.reshape(-1, 2, 32).astype(int).transpose(1, 0, 2)
     dz = GRID[1] - GRID[0]
     redshifts = GRID[0] - dz / 2 + (low + 256 * high).cumsum(axis=1) * dz / 32
-    levels = (1 - np.cos(np.linspace(0, np.pi, 32))) / 2
+    even = np.arange(32) / 31
+    levels = even**3 / (even**3 + (1 - even) ** 3)
     exact = pzcatalog.open_catalog(tmp_path / "out").select().quantiles(levels[:-1])
     np.testing.assert_allclose(redshifts[:, :-1], exact, atol=dz / 63)
 
 
-@pytest.mark.parametrize("name", ["sdss", "dc2"])
+@pytest.mark.parametrize("name", ["sdss", pytest.param("dc2", marks=pytest.mark.slow)])
 def test_real_galaxies_take_under_90_bytes_and_lose_little(name, beside_data, build, tmp_path):
     sample, score = beside_data("samples.py").SAMPLES[name](), beside_data("score.py").score
     tables = {"training": sample.training, "photometry": sample.photometry.drop(columns="redshift")}

@@ -20,7 +20,9 @@ from pzcatalog.redshift.points import find_quantiles
 from pzcatalog.storage.files import atomic_file
 
 _COUNT = 32
-LEVELS = (1 - np.cos(np.linspace(0, np.pi, _COUNT))) / 2  # from 0 to 1, and closest in the tails
+# The levels crowd towards 0 and 1, since a long, faint tail that is read back as flat shifts the mean redshift.
+_RISING = np.linspace(0, 1, _COUNT) ** 3
+LEVELS = _RISING / (_RISING + _RISING[::-1])
 _MOST_STEPS_A_CELL = 32
 _COLUMN = pa.field("quantiles", pa.binary(2 * _COUNT), nullable=False)
 

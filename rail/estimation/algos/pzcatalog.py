@@ -10,11 +10,13 @@ import numpy as np
 import qp
 from ceci.config import StageParameter as Param
 from rail.core.common_params import SharedParams
-from rail.core.data import TableHandle
+from rail.core.data import QPHandle, TableHandle
 from rail.estimation.estimator import CatEstimator
 from rail.estimation.informer import CatInformer
+from rail.estimation.summarizer import SZPZSummarizer
 
 from pzcatalog import Estimator, InputError
+from pzcatalog.analysis import calibrate_nz
 
 _MOST_PHOTOMETRIC_ROWS = 2_000_000  # that an informer holds
 
@@ -129,6 +131,66 @@ class PzCatalogEstimator(CatEstimator):
         self._do_chunk_output(ensemble, start, end, first, data=data)
 
 
+class PzCatalogSummarizer(SZPZSummarizer):
+    """Calibrate the N(z) of a photometric sample against spectra, with `pzcatalog.analysis.calibrate_nz`.
+
+    It needs no model. ``single_NZ`` is the estimate, and ``output`` holds random realisations of it. Both are qp
+    histograms, whose cells are centred on the grid.
+    """
+
+    name = "PzCatalogSummarizer"
+    entrypoint_function = "summarize"
+    interactive_function = "pzcatalog_summarizer"
+    config_options = SZPZSummarizer.config_options.copy()
+    config_options.update(
+        **_table_options(),
+        **_shared("hdf5_groupname", "redshift_col"),
+        spec_groupname=Param(str, "same", msg="The HDF5 group of the spectra, if it is not hdf5_groupname"),
+        phot_weightcol=Param(str, "", msg="The column of the photometric galaxies' weights. Empty: equal"),
+        spec_weightcol=Param(str, "", msg="The column of the spectra's weights for completeness. Empty: equal"),
+        ra_col=Param(str, "ra", msg="The column of RA in degrees, which is used if a table has it"),
+        dec_col=Param(str, "dec", msg="The column of declination in degrees, likewise"),
+        n_samples=Param(int, 100, msg="The number of realisations"),
+        sample_variance=Param(bool, True, msg="Include the sample variance of small spectroscopic fields"),
+        seed=Param(int, 0, msg="Seeds the networks and the realisations"),
+        settings=Param(dict, {}, msg="Any other arguments of calibrate_nz, such as covered"),
+    )
+    inputs = [("input", TableHandle), ("spec_input", TableHandle)]  # noqa: RUF012
+    outputs = [("output", QPHandle), ("single_NZ", QPHandle)]  # noqa: RUF012
+
+    def run(self) -> None:
+        """Calibrate the sample as one bin."""
+        config, bands = self.config, _band_names(self.config.bands)
+        if config.n_samples < 2 or "bins" in config.settings:
+            raise InputError("A summarizer takes one bin of galaxies, and needs n_samples of at least 2.")
+        spec_group = config.hdf5_groupname if config.spec_groupname == "same" else config.spec_groupname
+        spectra = _group(self.get_data("spec_input"), spec_group)
+        photometry = _group(self.get_data("input"), config.hdf5_groupname)
+        chosen = {
+            **_reading_settings(config),
+            "bands": bands,
+            "redshift": _column(spectra, config.redshift_col, "redshift_col"),
+            "weight": _column(photometry, config.phot_weightcol, "phot_weightcol") if config.phot_weightcol else None,
+            "training_weight": _column(spectra, config.spec_weightcol, "spec_weightcol")
+            if config.spec_weightcol
+            else None,
+            "realizations": config.n_samples,
+            "sample_variance": config.sample_variance,
+            "seed": config.seed,
+        }
+        tables = (_renamed(data, config, bands) | self._positions(data) for data in (spectra, photometry))
+        found = calibrate_nz(*tables, **chosen | config.settings).bins
+        estimate = qp.Ensemble(qp.hist, data={"bins": found.edges, "pdfs": found.nz})
+        estimate.set_ancil({name: getattr(found, name) for name in ("mean", "mean_error", "off_grid", "uncovered")})
+        self.add_data("single_NZ", estimate)
+        self.add_data("output", qp.Ensemble(qp.hist, data={"bins": found.edges, "pdfs": found.realizations[0]}))
+
+    def _positions(self, data: Any) -> dict[str, np.ndarray]:
+        columns = {"ra": self.config.ra_col, "dec": self.config.dec_col}
+        has_both = set(columns.values()) <= set(data.keys())
+        return {role: _column(data, column, f"{role}_col") for role, column in columns.items()} if has_both else {}
+
+
 def _reading_settings(config: Any) -> dict[str, Any]:
     return {
         "grid": (config.zmin, config.zmax, config.nzbins),
@@ -170,6 +232,8 @@ def _renamed(data: Any, config: Any, bands: Sequence[str]) -> dict[str, np.ndarr
 
 
 def _group(data: Any, name: str) -> Any:
+    if name and name not in data.keys():  # noqa: SIM118
+        raise InputError(f'The table has no group {name!r}. Set hdf5_groupname to its group, or to "" if it has none.')
     return data[name] if name else data
 
 
