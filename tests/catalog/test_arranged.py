@@ -224,3 +224,13 @@ def test_sorting_on_disk_is_a_stable_sort_in_bounded_memory(tmp_path_factory, ke
     wanted = [row for row in np.argsort(rows, kind="stable") if rows[row] != 2]
     assert [row for batch in batches for row in batch["id"].to_pylist()] == wanted
     assert all(len(batch) <= most_rows or len(batch["key"].unique()) == 1 for batch in batches)
+
+
+@pytest.mark.slow
+def test_a_release_is_made_by_worker_processes_and_opens_through_its_link(tables, tmp_path):
+    import lsdb
+
+    flags = ["--format=hats,qp-ordered,quantiles", "--workers=1", "--min-recoverable=0", f"--output={tmp_path / 'out'}"]
+    assert "Released" in cli("release", *tables.flags, *flags)
+    assert pzcatalog.verify(tmp_path / "out/current", full=True) == []
+    assert sorted(computed(lsdb.open_catalog(tmp_path / "out/current/hats"))["id"]) == list(tables.photometry["id"])
