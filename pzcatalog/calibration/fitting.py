@@ -48,9 +48,17 @@ class Calibration(NamedTuple):
 
 
 def fit_calibration(
-    spectra: Spectra, photometry: Observations, reference: int, seed: int = 0, depths: DepthComparison | None = None
+    spectra: Spectra,
+    photometry: Observations,
+    reference: int,
+    seed: int = 0,
+    depths: DepthComparison | None = None,
+    binned_on: np.ndarray | None = None,
 ) -> Calibration:
-    """Fit to a training set and a random part of the photometry. `reference` is the band that gives brightness."""
+    """Fit to a training set and a random part of the photometry. `reference` is the band that gives brightness.
+
+    `binned_on` is the photometry's value of a column that will cut it, and that the training set lacks.
+    """
     usable = np.flatnonzero(weights_of(spectra.galaxies) > 0)
     if (galaxies := len(np.unique(spectra.group[usable]))) < FEWEST_GALAXIES:
         raise InputError(
@@ -66,7 +74,9 @@ def fit_calibration(
         copies, photometry = without_errors(copies), without_errors(photometry)
     encoding = fit_encoding(copies, reference, uses_errors)
     inputs, completeness = encoding.inputs(copies), weights_of(copies)
-    rarity_networks = fit_rarity(inputs, completeness, encoding.inputs(photometry), weights_of(photometry), seed)
+    photometric_inputs = encoding.inputs(photometry)
+    rarity_networks = fit_rarity(inputs, completeness, photometric_inputs, weights_of(photometry), seed)
+    stand_ins = _fit_stand_ins(photometric_inputs, binned_on, seed)
     rarity, measured = rarity_of(rarity_networks, inputs), inputs[:, : len(encoding.center)]
     input_range = np.array([measured.min(axis=0) - _RANGE_MARGIN, measured.max(axis=0) + _RANGE_MARGIN])
     limit = rarest_covered(rarity_networks, rarity, np.unique(spectra.group[source], return_inverse=True)[1])
@@ -84,7 +94,8 @@ def fit_calibration(
         encoding, inputs[kept], redshift, fold, completeness, ratio, len(np.unique(group)), seed
     )
     networks = Networks(
-        encoding, rarity_networks, mixtures, regressions, uses_errors, np.array([redshift.min(), redshift.max()]),
+        encoding, rarity_networks, mixtures, regressions, stand_ins, uses_errors,
+        np.array([redshift.min(), redshift.max()]),
         float(max(np.log1p(redshift).std(), 1e-3)), input_range, limit,
     )  # fmt: skip
     candidates = place(networks, copies, fold)
@@ -152,6 +163,17 @@ def _train(
         finally:
             pool.shutdown(cancel_futures=True)
     return Perceptrons.joined(networks[:FOLDS]), Perceptrons.joined(networks[FOLDS:])
+
+
+def _fit_stand_ins(inputs: np.ndarray, values: np.ndarray | None, seed: int) -> Perceptrons:
+    """Learn a column's rank from the photometry, so that matches can be sought among spectra that would share it."""
+    if values is None or not (known := np.isfinite(values)).any():
+        return Perceptrons(np.array([inputs.shape[1], 1]), np.empty((0, 1), np.float32))
+    ordered = np.sort(values[known])
+    rank = (np.searchsorted(ordered, values[known]) + np.searchsorted(ordered, values[known], "right")) / (
+        2 * known.sum()
+    )
+    return train(inputs[known], rank, Schedule(int(np.clip(known.sum() // 2, 400, 12_000))), [seed, 4])
 
 
 def _local_means(points: np.ndarray, values: np.ndarray, neighbors: int) -> np.ndarray:

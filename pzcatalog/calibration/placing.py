@@ -11,6 +11,7 @@ from pzcatalog.observations import Observations
 
 FOLDS = 5
 _REDSHIFT_WEIGHT, _MAGNITUDE_WEIGHT = 3.0, 0.3  # for each standard deviation, against 1 for each unit of rarity
+_RANK_WEIGHT = 10.0  # for the whole range of ranks, from 0 to 1
 _WIDEST_VARIANCE = 0.15  # of log(1 + z), should a mixture extrapolate wildly
 
 
@@ -21,6 +22,7 @@ class Networks(NamedTuple):
     rarity: Perceptrons
     mixtures: Perceptrons
     regressions: Perceptrons
+    stand_ins: Perceptrons  # none, or one for the rank of a binning column that the training set lacks
     uses_errors: bool
     redshift_range: np.ndarray  # of the training set
     redshift_spread: float  # of its log(1 + z)
@@ -34,7 +36,7 @@ class Placed(NamedTuple):
     fold: np.ndarray
     z_phot: np.ndarray  # the mean of the two networks' expected redshifts
     disagreement: np.ndarray  # half their difference
-    points: np.ndarray  # (n, 3) in z_phot, rarity and magnitude
+    points: np.ndarray  # in z_phot, rarity, magnitude, and any stand-in
     covered: np.ndarray  # whether there are spectra like it
 
 
@@ -66,7 +68,8 @@ def place(networks: Networks, galaxies: Observations, fold: np.ndarray) -> Place
     first, second = np.clip(expected, *networks.redshift_range.astype(np.float32))
     z_phot, rarity = (first + second) / 2, rarity_of(networks.rarity, inputs)
     along = np.log1p(z_phot) * np.float32(_REDSHIFT_WEIGHT / networks.redshift_spread)
-    points = np.column_stack([along, rarity, inputs[:, 0] * np.float32(_MAGNITUDE_WEIGHT)])
+    ranks = networks.stand_ins.outputs(inputs)[..., 0].clip(-0.1, 1.1) * np.float32(_RANK_WEIGHT)
+    points = np.column_stack([along, rarity, inputs[:, 0] * np.float32(_MAGNITUDE_WEIGHT), *ranks])
     covered = rarity <= networks.rarest_covered
     for measured, (low, high) in zip(inputs.T, networks.input_range.T, strict=False):  # the marks come last
         covered &= (measured >= low) & (measured <= high)

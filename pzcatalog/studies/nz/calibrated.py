@@ -118,7 +118,8 @@ class _Study:
         reference = self.given.training.bands.index(self.method.reference_band)
         with self.progress.stage("networks"):
             photometry = drawn.seen(self.column_is_shared)
-            return fit_calibration(self.spectra.take(rows), photometry, reference, self.method.seed, depths)
+            binned_on = drawn.values if self.binning.column and not self.column_is_shared else None
+            return fit_calibration(self.spectra.take(rows), photometry, reference, self.method.seed, depths, binned_on)
 
     def _measure(
         self,

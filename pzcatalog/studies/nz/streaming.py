@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,6 @@ from pzcatalog.calibration.spectra import weights_of
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Broadcast, Record, Work
 from pzcatalog.errors import BuildError
-from pzcatalog.networks.inputs import Encoding
-from pzcatalog.networks.perceptron import Perceptrons
 from pzcatalog.observations import Observations
 from pzcatalog.pipeline.partition import Part, grouped, numbered
 from pzcatalog.pipeline.sharing import SharedSpace
@@ -224,10 +222,8 @@ def _in_blocks(batches: Iterator[Rows]) -> Iterator[list[Rows]]:
 def _matcher(record: Record) -> Matcher:
     parts = {
         name: restored(kind, f"fitted.networks.{name}", record)
-        for name, kind in (
-            ("encoding", Encoding),
-            *((name, Perceptrons) for name in ("rarity", "mixtures", "regressions")),
-        )
+        for name, kind in get_type_hints(Networks).items()
+        if hasattr(kind, "_fields")
     }
     networks = restored(Networks, "fitted.networks", record, **parts)
     candidates = restored(Placed, "fitted.candidates", record)
