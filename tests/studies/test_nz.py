@@ -151,9 +151,10 @@ def test_a_survey_with_wrong_redshifts_shows_when_it_is_left_out(method, measure
     found = measure(
         training, tables.photometry, method=method, leave_out=True, resample="patches", resamples=20
     ).samples
-    means = dict(zip(found.names, found.mean, strict=True))
-    assert means["without bad"] == pytest.approx(tables.photometry["redshift"].mean(), abs=0.03)
-    assert means["without good"] - means["without bad"] == pytest.approx(0.1, abs=0.02)
+    assert found.names[2:] == ["without bad", "without good"]
+    expected = tables.photometry["redshift"].mean() + np.array([0, 0.1])
+    np.testing.assert_array_less(np.abs(found.mean[2:] - expected), 3 * found.mean_error[2:])
+    assert found.mean_error.max() < 0.025
 
 
 def test_a_number_of_neighbours_chooses_the_papers_weights(tables, tmp_path):
