@@ -1,6 +1,8 @@
 """Our stages in the real RAIL and ceci."""
 
+import doctest
 import importlib
+import logging
 import os
 import re
 import subprocess
@@ -180,6 +182,13 @@ def test_the_documented_ceci_pipeline_informs_estimates_evaluates_and_summarizes
         assert file["cdeloss"][0] == pytest.approx(loss, abs=0.05)
     assert qp.read("outputs/single_NZ_summarize.hdf5").mean() == pytest.approx(truth.mean(), abs=0.02)
     assert qp.read("outputs/output_summarize.hdf5").npdf == 100
+
+
+def test_the_examples_in_the_docstrings_run(stages, monkeypatch):
+    monkeypatch.setattr("structlog.get_logger", logging.getLogger)  # RAIL logs to stdout
+    results = doctest.testmod(stages)
+    assert results.attempted
+    assert not results.failed
 
 
 def test_rail_finds_the_stages_by_itself():

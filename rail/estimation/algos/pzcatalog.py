@@ -42,7 +42,7 @@ class PzCatalogInformer(CatInformer):
     >>> options = {"hdf5_groupname": "", "err_bands": [], "output_mode": "return"}
     >>> informer = PzCatalogInformer.make_stage(name="inform", estimator="weights", **options)
     >>> model = informer.inform(table | {"redshift": redshift})
-    >>> PzCatalogEstimator.make_stage(name="estimate", model=model, **options).estimate(table).data.npdf
+    >>> print(PzCatalogEstimator.make_stage(name="estimate", model=model, **options).estimate(table).data.npdf)
     500
     """
 
@@ -136,6 +136,15 @@ class PzCatalogSummarizer(SZPZSummarizer):
 
     It needs no model. ``single_NZ`` is the estimate, and ``output`` holds random realisations of it. Both are qp
     histograms, whose cells are centred on the grid.
+
+    Examples
+    --------
+    >>> redshift = np.linspace(0.1, 2, 500)
+    >>> table = {f"mag_{band}_lsst": 22 + slope * redshift for slope, band in enumerate("yzirgu")}
+    >>> options = {"hdf5_groupname": "", "err_bands": [], "output_mode": "return"}
+    >>> summarizer = PzCatalogSummarizer.make_stage(name="summarize", **options)
+    >>> print(summarizer.summarize(table, table | {"redshift": redshift})["output"].data.npdf)
+    100
     """
 
     name = "PzCatalogSummarizer"
