@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint wheel-check soak slurm benchmark
+.PHONY: demo test test-slow test-oldest lint docs wheel-check soak slurm benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/pzcatalog demo
@@ -26,6 +26,10 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/shellcheck .ci/run deploy/*/*.sbatch tests/*.sh
+
+docs: $(VENV)/.test
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --write-all docs docs/_build
+	@echo "Open docs/_build/index.html"
 
 wheel-check: $(VENV)/.test
 	tests/install.sh $(BIN) wheel
@@ -51,6 +55,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 # Only the CRDs in the dask-kubernetes wheel are used, so its dependencies are left out.
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -e '.[test,lint]'
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e '.[test,lint,docs]'
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps dask-kubernetes
 	touch $@ $(VENV)/.base

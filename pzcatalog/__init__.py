@@ -8,7 +8,8 @@ from pzcatalog.version import __version__
 
 if TYPE_CHECKING:
     from pzcatalog.api import build, open_catalog, verify
-    from pzcatalog.catalog.reading import Catalog, Galaxies
+    from pzcatalog.catalog.galaxies import Galaxies
+    from pzcatalog.catalog.reading import Catalog
     from pzcatalog.estimator import Estimator
 
 __all__ = [
@@ -27,7 +28,8 @@ __all__ = [
 # Loaded on first use, so that `pzcatalog --help` does not wait for Numba and Dask.
 _HOMES = {
     **dict.fromkeys(("build", "open_catalog", "verify"), "pzcatalog.api"),
-    **dict.fromkeys(("Catalog", "Galaxies"), "pzcatalog.catalog.reading"),
+    "Catalog": "pzcatalog.catalog.reading",
+    "Galaxies": "pzcatalog.catalog.galaxies",
     "Estimator": "pzcatalog.estimator",
 }
 

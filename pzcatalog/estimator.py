@@ -3,6 +3,7 @@
 import copy
 import os
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ class Estimator:
         """The bands that were fitted, in the order of an array's columns."""
         return self._fitted.bands if self._fitted else self._settings.bands
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         """The weight of each training row. Rejected rows weigh 0; a catalog's model leaves them out."""
         if self._fitted is None:
@@ -122,6 +123,7 @@ class Estimator:
         reading = reading_of(options, None) | {"min_bands": options.min_bands, "rejected_training_rows": rejected}
         predictor.model = replace(predictor.model, reading=reading)
         self._fitted = PortableModel.of(predictor)
+        vars(self).pop("weights", None)
         return self
 
     def predict(self, photometry: Any) -> Estimates:

@@ -48,7 +48,9 @@ def run_notebook(name, folder, monkeypatch):
     return "".join(output.get("text", "") for output in outputs)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "tutorial")) for page in PAGES]
+)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     photometry = mock_photometry(2000).to_pandas()

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 import pandas as pd
 
-from pzcatalog.catalog.reading import Catalog, Galaxies
+from pzcatalog.catalog.galaxies import Galaxies
+from pzcatalog.catalog.reading import Catalog
 from pzcatalog.cluster.progress import printable
 from pzcatalog.errors import InputError
 from pzcatalog.redshift.distributions import as_density
