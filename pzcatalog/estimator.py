@@ -247,6 +247,10 @@ class Estimator:
         }
         return changed
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, or a pickle for a worker, leaves out the weights, which it can find again."""
+        return {name: value for name, value in vars(self).items() if name != "weights"}
+
     def _holding(self, fitted: PortableModel) -> "Estimator":
         holder = copy.copy(self)
         holder._fitted, holder._can_fit, holder.grid = fitted, False, fitted.method.grid.centers

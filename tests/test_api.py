@@ -1,4 +1,5 @@
 import ast
+import functools
 import inspect
 
 import numpy as np
@@ -39,7 +40,9 @@ def public_surface():
             )
             for method, value in vars(member).items() if inspect.isclass(member) else ():
                 value = value.__func__ if isinstance(value, classmethod) else value
-                if not method.startswith("_") and (inspect.isfunction(value) or isinstance(value, property)):
+                if not method.startswith("_") and (
+                    inspect.isfunction(value) or isinstance(value, property | functools.cached_property)
+                ):
                     lines.append(
                         signature(f"{name}.{method}", value) if inspect.isfunction(value) else f"{name}.{method}"
                     )

@@ -35,6 +35,11 @@ def settings_tables():
     return "\n".join(lines)
 
 
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text().lower())
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
 def commands(block):
     return [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
 
@@ -75,22 +80,25 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
 def test_a_pages_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (target := page.parent / (path or page.name)).exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+        assert not anchor or anchor in anchors_of(target)
 
 
 def test_the_settings_page_has_the_declared_settings():
     assert (ROOT / "docs/settings.md").read_text().endswith(settings_tables()), settings_tables()
 
 
+@pytest.mark.slow
 def test_the_tour_notebook_gives_a_subset_its_full_pofz(tmp_path, monkeypatch):
     assert "Same p(z) as in the full catalog: True" in run_notebook("tour", tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_lensing_notebook_finds_pofz_less_biased_than_z_phot(tmp_path, monkeypatch):
     errors = dict(re.findall(r"Mean error from (\S+): ([\d.]+)%", run_notebook("lensing", tmp_path, monkeypatch)))
     assert float(errors["p(z)"]) < float(errors["z_phot"])
 
 
+@pytest.mark.slow
 def test_the_paper_notebook_reproduces_its_findings(tmp_path, monkeypatch):
     run_notebook("paper", tmp_path, monkeypatch)
     results = json.loads((tmp_path / "reproduction/reproduction.json").read_text())

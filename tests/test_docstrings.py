@@ -15,7 +15,7 @@ def public_members():
             if inspect.isfunction(member) or (inspect.isclass(member) and not issubclass(member, Exception)):
                 yield name, member
             for method in vars(member) if inspect.isclass(member) else ():
-                if not method.startswith("_") and inspect.isroutine(getattr(member, method)):
+                if not method.startswith("_") and callable(getattr(member, method)):
                     yield f"{name}.{method}", getattr(member, method)
 
 

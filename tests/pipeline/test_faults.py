@@ -133,6 +133,7 @@ def test_unfit_clusters_are_refused_with_the_reason(job, tmp_path):
             cluster.kill_workers()
 
 
+@pytest.mark.slow
 def test_each_worker_process_loads_the_tree_once(job, tmp_path):
     counted = f"""
 import os

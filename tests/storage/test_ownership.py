@@ -52,10 +52,10 @@ def writing_commands(tables, folder, built):
     }
 
 
-def plant(folder, outside, rng, count):
+def plant(folder, outside, rng, names):
     """Put files and links of a user's where there is nothing, and return a way to see them all."""
     planted = []
-    for name in rng.sample(NAMES.split(), count):
+    for name in names:
         path = folder / name
         if os.path.lexists(path) or any(parent.is_file() or parent.is_symlink() for parent in path.parents):
             continue
@@ -79,7 +79,7 @@ def test_no_writing_command_changes_a_foreign_file(seed, built, tables, tmp_path
             DAMAGE[damage](folder := shutil.copytree(built, outside / "folder"))
             if damage in ("a broken manifest", "no manifest") and rng.random() < 0.5:
                 (folder / "nz.ecsv").unlink()  # so that a user's file can take a name that was ours
-            seen = plant(folder, outside, rng, count or rng.choice([2, 8, 20]))
+            seen = plant(folder, outside, rng, rng.sample(NAMES.split(), count or rng.choice([2, 8, 20])))
             before = seen()
             words = list(map(str, writing_commands(tables, folder, built)[name]))
             result = CliRunner().invoke(app, words, catch_exceptions=False)
@@ -90,6 +90,15 @@ def test_no_writing_command_changes_a_foreign_file(seed, built, tables, tmp_path
             codes.add(result.exit_code)
             shutil.rmtree(outside)
     assert {0, 2} <= codes
+
+
+@pytest.mark.parametrize("name", ["release", "nz", "validate", "photoz", "mock", "report", "query", "init"])
+def test_a_command_writes_beside_foreign_files_that_are_not_in_its_way(name, built, tables, tmp_path):
+    names = ["notes.txt", "model/layers.bin", "bins/.mine", "releases/20000101T000000Z-deadbeef/mine"]
+    seen = plant(folder := tmp_path / "folder", tmp_path, random.Random(0), names)
+    before = seen()
+    cli(*writing_commands(tables, folder, built)[name])
+    assert seen() == before
 
 
 @pytest.mark.parametrize("damage", ["a broken manifest", "no manifest"])

@@ -17,4 +17,4 @@ def read(path, contents):
     yield from pa.ipc.open_stream(path.read_bytes())
 
 
-FORMAT = Format("arrow", "arrow", "arrows", write, read, RowBytes(40, 4))
+FORMAT = Format(name="arrow", folder="arrow", suffix="arrows", write=write, read=read, row_bytes=RowBytes(40, 4))
