@@ -49,8 +49,8 @@ class History(BaseModel):
             raise
         except (ValueError, KeyError, TypeError):
             raise BuildError(
-                f"{root / HISTORY} is damaged. Restore it, or remove it. Without it, the releases so far are never pruned, "
-                "and inputs that were rolled back are released again, so correct those first."
+                f"{root / HISTORY} is damaged. Restore it, or remove it. Without it, the releases so far are never "
+                "pruned, and inputs that were rolled back are released again, so correct those first."
             ) from None
 
     def save(self) -> None:
