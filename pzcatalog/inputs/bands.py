@@ -36,8 +36,9 @@ def observed_bands(photometry: Source) -> tuple[str, ...]:
     observed, detected, rows, is_whole = _coverage(photometry, _MOST_PHOTOMETRY_ROWS)
     if rows >= _MANY_ROWS and (unseen := _named(bands, observed & ~detected)):
         _log.warning(
-            f"No galaxy {'' if is_whole else 'at the start '}of {path} is detected in {unseen}. If its 99 means "
-            "that the band was not observed, give --photometry-unobserved 99."
+            f"No galaxy {'' if is_whole else 'at the start '}of {path} is detected in {unseen}: it has only "
+            "magnitudes from 90 up, or fluxes that are not positive. Check its unit. If it holds a code for a band "
+            "that was not observed, name that, as in --photometry-unobserved 99."
         )
     if observed.all() or not observed.any():
         return bands

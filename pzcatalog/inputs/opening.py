@@ -13,7 +13,8 @@ from pzcatalog.estimators.method import Method
 from pzcatalog.estimators.protocol import estimator_named
 from pzcatalog.estimators.training import Training
 from pzcatalog.inputs.bands import usable_bands
-from pzcatalog.inputs.reuse import inherited_method, inherited_options
+from pzcatalog.inputs.reddening import reddenings, warn_of_uneven_dust
+from pzcatalog.inputs.reuse import inherited_method, inherited_options, remembered_reddening
 from pzcatalog.model.fitting import check_size
 from pzcatalog.model.model import Model
 from pzcatalog.model.store import load_model
@@ -22,6 +23,7 @@ from pzcatalog.tables.columns import find_column
 from pzcatalog.tables.counts import RowCounts
 from pzcatalog.tables.formats.base import TableFile
 from pzcatalog.tables.loading import Loaded, load
+from pzcatalog.tables.mapping import Reddening
 from pzcatalog.tables.memory import is_matrix, memory_source
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.rows import REJECTED_SCHEMA
@@ -111,6 +113,8 @@ def training_in_memory(settings: Settings, table: Any, redshift: Any, photometry
         if photometry is not None:
             expected = () if source.files[0].mapping.bands_are_named else source.schema.bands
             other = memory_source(TableOptions.of(settings, "photometry"), photometry, (), expected, quietly=True)
+            theirs = reddenings(other, list(reddenings(source)))
+            warn_of_uneven_dust(reddenings(source, list(theirs)), theirs, is_reused=False)
         source = source.with_bands(usable_bands(source, other, settings.limits))
     loaded = load(source)
     return _prepared(loaded, source, settings.limits), loaded
@@ -130,6 +134,8 @@ def open_photometry(settings: Settings, training: TrainingInput, roles: tuple[st
     log_mapping(photometry)
     name = training.source.files[0].table.path if training.source else str(settings.model)
     warn_of_mismatch(training.training.magnitudes, name, photometry.files[0], bands)
+    ours = _training_reddenings(settings, training, list(reddenings(photometry)))
+    warn_of_uneven_dust(ours, reddenings(photometry, list(ours)), training.model is not None)
     return photometry
 
 
@@ -137,10 +143,17 @@ def photometry_options(settings: Settings, training: TrainingInput) -> TableOpti
     """Return how the photometry is read, which a reused model has a say in."""
     options = TableOptions.of(settings, "photometry")
     if training.model is None:
-        return options
+        return options._replace(training_reddening=tuple(_training_reddenings(settings, training, [])))
     return inherited_options(
         options, training.model.reading, "deredden" in settings.model_fields_set, str(settings.model)
     )
+
+
+def _training_reddenings(settings: Settings, training: TrainingInput, others: list[Reddening]) -> dict[Reddening, str]:
+    if training.source:
+        return reddenings(training.source, others)
+    remembered = remembered_reddening(training.model.reading) if training.model else []
+    return dict.fromkeys(remembered, f"the training set of {settings.model}")
 
 
 def _prepared(loaded: Loaded, source: Source, limits: dict[str, float]) -> Training:

@@ -8,7 +8,9 @@ from pzcatalog.estimators.method import Method
 from pzcatalog.model.fitting import check_size
 from pzcatalog.model.model import Model
 from pzcatalog.settings import Settings, Stage, flag, settings_affecting
+from pzcatalog.tables.dust import DUST_ROLES
 from pzcatalog.tables.formats import open_table
+from pzcatalog.tables.mapping import Reddening
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.paths import find_files
 from pzcatalog.tables.source import Source
@@ -48,7 +50,13 @@ def reading_of(options: TableOptions, source: Source | None) -> dict[str, Any]:
     return {
         **{name: getattr(options, name) for name in ("deredden", "features", "min_bands", "columns", *_CONVENTIONS)},
         "band_columns": [source.files[0].mapping.bands[band] for band in source.schema.bands] if source else [],
+        "training_reddening": [[each.state, list(each.columns), each.choice] for each in options.training_reddening],
     }
+
+
+def remembered_reddening(reading: dict[str, Any]) -> list[Reddening]:
+    """Return how a model's training set stood to dust, if it remembers."""
+    return [Reddening(state, tuple(names), choice) for state, names, choice in reading.get("training_reddening", ())]
 
 
 def inherited_options(
@@ -73,7 +81,9 @@ def inherited_options(
     conventions = {name: reading[name] for name in _CONVENTIONS if reading.get(name) and not getattr(options, name)}
     if (chosen or conventions) and _has_columns(options, reading["band_columns"]):
         inherited |= {name: tuple(value) if isinstance(value, list) else value for name, value in conventions.items()}
-        if not _photometric_choices(options.columns) and not options.preset:
+        own = {role.lower() for role in _photometric_choices(options.columns)}
+        if own <= set(DUST_ROLES) and not options.preset:  # a word on dust leaves the bands' columns as they were
+            chosen = {role: name for role, name in chosen.items() if not own or role.lower() not in DUST_ROLES}
             inherited["columns"] = chosen | options.columns
     if changed := [flag(name) for name, value in inherited.items() if value != getattr(options, name)]:
         _log.info(f"The photometry is read with the {', '.join(changed)} that {model} was fitted with.")

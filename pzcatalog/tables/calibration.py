@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -10,23 +9,32 @@ from pzcatalog.errors import InputError
 from pzcatalog.tables.codes import USUAL_MAGNITUDES, Code, Codes, commonest_if_piled, impossible_piles
 from pzcatalog.tables.columns import Recognition, find_column, some_of, typical
 from pzcatalog.tables.conventions import plain
-from pzcatalog.tables.families import Family, usual_families
+from pzcatalog.tables.dust import dust_corrections
+from pzcatalog.tables.families import Family
 from pzcatalog.tables.filters import USUAL_BANDS
-from pzcatalog.tables.mapping import Band, Dust, Uncertainty
-from pzcatalog.tables.measurements import code_advice, marked, without_codes
-from pzcatalog.tables.photometry import Photometry, chosen_family, named
-from pzcatalog.tables.presets import fitting_preset, presets
-from pzcatalog.tables.units import ZERO_POINTS, FluxUnit, flux_unit, is_magnitude, is_per_wavelength, unit_named_in
+from pzcatalog.tables.mapping import Band, Uncertainty
+from pzcatalog.tables.measurements import code_advice, converted, marked, without_codes
+from pzcatalog.tables.missing import SENTINEL
+from pzcatalog.tables.photometry import Photometry, by_band, chosen_family
+from pzcatalog.tables.presets import fitting_preset
+from pzcatalog.tables.units import (
+    ZERO_POINTS,
+    FluxUnit,
+    MagnitudeUnit,
+    flux_unit,
+    is_magnitude,
+    is_per_wavelength,
+    magnitude_unit,
+    unit_named_in,
+)
 
-_DUST_ROLES: tuple[Literal["extinction", "transmission", "ebv"], ...] = ("extinction", "transmission", "ebv")
-_CORRECTED = re.compile(r"dered|(cm|bdf)_mag.*corrected")
 _LARGEST_CGS_FLUX = 1e-20  # an AB magnitude of 1.4; in any other unit, far too faint to see
 _TEMPLATE_FITTERS_ZERO_POINT = 25.0
 
 
 def calibrate(file: Recognition, photometry: Photometry, codes: Codes, deredden: bool) -> dict[str, Band]:
     """Return how each band is read."""
-    dust = _dust(file, photometry, deredden)
+    dust = dust_corrections(file, photometry, deredden)
     columns = {band: column for band, column in photometry.bands.items() if band in dust or not dust}
     errors = _errors(file, columns)
     units = _units(file, photometry.family, columns)
@@ -36,12 +44,26 @@ def calibrate(file: Recognition, photometry: Photometry, codes: Codes, deredden:
         usual = Codes(unobserved=(Code("<", -90.0),))
     else:
         usual = Codes() if units else Codes.parse(file.preset.undetected, file.preset.unobserved)
-    bands = {}
+    bands, converting = {}, _magnitude_units(file, [columns[band] for band in columns if band not in units])
     for name, column in columns.items():
-        error = _in_unit_of_band(file, errors[name], units.get(name)) if name in errors else None
+        error = _in_unit_of_band(file, errors[name], units.get(name), column) if name in errors else None
         band = Band(column, units.get(name), error, exposures.get(name), dust.get(name), usual)
+        band = replace(band, magnitude_unit=converting.get(column))
         bands[name] = replace(_with_piles(file, band, codes), is_optional=name in photometry.optional)
     return bands
+
+
+def _magnitude_units(file: Recognition, columns: list[str]) -> dict[str, MagnitudeUnit]:
+    """Return the unit of each column of magnitudes that must be converted, and point out those that cannot be."""
+    units = {column: unit for column in columns if (unit := magnitude_unit(file.table.unit_of(column)))}
+    if foreign := [column for column, unit in units.items() if unit.offset is None]:
+        file.say(
+            f"states {units[foreign[0]].name} for {some_of(foreign)}, which cannot be turned into AB magnitudes "
+            "without each filter's curve. No offset is applied, so p(z) is wrong unless the other table is on the "
+            "same system. If it is not, convert one of them",
+            is_warning=True,
+        )
+    return {column: unit for column, unit in units.items() if unit.per_magnitude != 1 or unit.offset}
 
 
 def _is_template_fitters(file: Recognition, family: Family) -> bool:
@@ -57,6 +79,7 @@ def _units(file: Recognition, family: Family, columns: dict[str, str]) -> dict[s
     if "mag" in file.chosen:
         return {}
     if chosen := _chosen_unit(file):
+        file.unit_basis = "user"
         return dict.fromkeys(columns, chosen)
     stated = {band: file.table.unit_of(column) for band, column in columns.items()}
     known = {band: unit for band, text in stated.items() if (unit := flux_unit(text))}
@@ -100,6 +123,7 @@ def _chosen_unit(file: Recognition) -> FluxUnit | None:
 def _assumed_unit(file: Recognition, family: Family, columns: list[str]) -> FluxUnit:
     if unit := unit_named_in(columns[0]):
         return unit
+    file.unit_basis = "assumed"
     if file.preset.unit:
         return FluxUnit.named(file.preset.unit)
     sizes = np.abs(np.concatenate(list(file.numbers(columns).values())))
@@ -112,7 +136,12 @@ def _assumed_unit(file: Recognition, family: Family, columns: list[str]) -> Flux
         unit = FluxUnit.named(likely.unit)
     else:  # Rubin and HSC write the band first and use nJy; SDSS and the Legacy Surveys write it last
         unit = FluxUnit.named("nJy" if family.template.startswith("{}") or "lsst" in family.template else "nanomaggies")
-    file.say(f"gives no flux unit; {basis} suggest {unit.name} (change with {file.flag} {role}=...)")
+    choice = f"{role}={unit.name if role == 'unit' else f'{unit.zero_point:g}'}"
+    file.say(
+        f"gives no flux unit; {basis} suggest {unit.name}. A wrong guess shifts every magnitude, so confirm it with "
+        f"{file.choice(choice)}, or give the right one there",
+        is_warning=True,
+    )
     return unit
 
 
@@ -121,7 +150,7 @@ def _errors(file: Recognition, bands: dict[str, str]) -> dict[str, Uncertainty]:
     if len(given) > 1:
         raise InputError(f"{file.flag} has both err and ivar. Give one of them.")
     if given:
-        columns, is_inverse = _by_band(file, chosen_family(file, given[0], list(bands)), bands), given == ["ivar"]
+        columns, is_inverse = by_band(file, chosen_family(file, given[0], list(bands)), bands), given == ["ivar"]
     elif file.is_declined("err") or file.is_declined("ivar"):
         return {}
     else:
@@ -139,12 +168,7 @@ def _errors(file: Recognition, bands: dict[str, str]) -> dict[str, Uncertainty]:
     return {band: Uncertainty(column, is_inverse) for band, column in columns.items()}
 
 
-def _by_band(file: Recognition, family: Family, bands: dict[str, str]) -> dict[str, str]:
-    columns = named(file, family, list(bands))
-    return {band: columns[band] for band in bands if band in columns}
-
-
-def _in_unit_of_band(file: Recognition, error: Uncertainty, unit: FluxUnit | None) -> Uncertainty:
+def _in_unit_of_band(file: Recognition, error: Uncertainty, unit: FluxUnit | None, band: str) -> Uncertainty:
     if error.is_inverse_variance:
         return error
     stated = file.table.unit_of(error.column)
@@ -152,85 +176,28 @@ def _in_unit_of_band(file: Recognition, error: Uncertainty, unit: FluxUnit | Non
         own = None if {"unit", "zero_point"} & file.chosen.keys() else flux_unit(stated)
         return error._replace(scale=10 ** (0.4 * (unit.zero_point - own.zero_point))) if own else error
     values = file.numbers([error.column])[error.column]
+    # An error with no unit is in its band's, unless it is too small for that.
+    its_unit = magnitude_unit(stated or (file.table.unit_of(band) if typical(values) >= 1 else ""))
+    if its_unit and its_unit.per_magnitude != 1:
+        return error._replace(scale=1 / its_unit.per_magnitude)
     positive = values[(values > 0) & (values < 10)]
     for step in (0.1, 0.01, 0.001) if len(positive) > 20 else ():
         if positive.min() < 1.5 * step < positive.max() and np.allclose(positive / step, np.round(positive / step)):
             return error._replace(rounding=step)
-    return error._replace(scale=0.001) if stated == "mmag" else error
-
-
-def _dust(file: Recognition, photometry: Photometry, deredden: bool) -> dict[str, Dust]:
-    """Return each band's dust correction, if one is asked for. An optional band that has none is left out."""
-    given = [role for role in _DUST_ROLES if role in file.chosen and not file.is_declined(role)]
-    if len(given) > 1:
-        raise InputError(f"{file.flag} has both {given[0]} and {given[1]}, which would correct for dust twice.")
-    is_declined = any(map(file.is_declined, _DUST_ROLES))
-    if not given and (not deredden or is_declined or _CORRECTED.search(photometry.family.template)):
-        return {}
-    bands = photometry.bands
-    for role in given or _DUST_ROLES:
-        dust = _from_ebv(file, bands) if role == "ebv" else _from_family(file, role, bands)
-        if bands.keys() - photometry.optional <= dust.keys():
-            if lacking := [band for band in bands if band not in dust]:
-                file.say(f"has no dust correction for {some_of(lacking)}, which is left out", is_warning=True)
-            return dust
-    fix = "Name"
-    usable = [name for name, preset in presets().items() if bands.keys() <= preset.dust.keys()]
-    if _ebv_column(file) and not file.preset.dust and usable:
-        likely = fitting_preset(file.table.names)
-        example = f"--{file.name}-preset {likely.name if likely and likely.name in usable else usable[0]}"
-        fix = f"Its E(B-V) needs the coefficients of its survey's preset, as in {example}. Or name"
-    raise InputError(
-        f"{file.table.path} has no extinction for every band. {fix} it with {file.flag} "
-        f"extinction=a_{{band}}, or give {file.flag} extinction=none if this table is already corrected."
-    )
-
-
-def _from_family(
-    file: Recognition, role: Literal["extinction", "transmission"], bands: dict[str, str]
-) -> dict[str, Dust]:
-    if role in file.chosen:
-        options = [chosen_family(file, role, list(bands))]
-    else:
-        found, _ = usual_families({name: plain(name) for name in file.table.names}, list(bands))
-        options = [family for family in found if family.kind == role]
-    if len(options) > 1:
-        raise file.ambiguous(f"the {role}", [each.spelled for each in options], f"{role}={options[0].spelled}")
-    if not options:
-        return {}
-    columns = _by_band(file, options[0], bands)
-    levels = [typical(values) for values in file.numbers(list(columns.values())).values()]
-    # Dust dims blue light most, so a share that gets through rises to the red, and an extinction falls.
-    rises = len(levels) > 2 and levels[0] > 0 and levels[-1] <= 1 and bool((np.diff(levels) > 0).all())
-    is_in_order = list(columns) == [band for band in USUAL_BANDS if band in columns]
-    if role == "extinction" and ("transm" in options[0].template or (rises and is_in_order and levels[-1] > 0.5)):
-        file.say(f"holds transmissions in {options[0].spelled}, so fluxes are divided by them", is_warning=True)
-        role = "transmission"
-    if role == "transmission" and any(level <= 0 or level > 1.001 for level in levels):
-        raise InputError(
-            f"{file.table.path}: {options[0].spelled} is not between 0 and 1, so it is no transmission. If it is in "
-            f"magnitudes, give {file.choice(f'extinction={options[0].spelled}')} instead."
-        )
-    return {band: Dust(column, role) for band, column in columns.items()}
-
-
-def _ebv_column(file: Recognition) -> str | None:
-    usual = (find_column(file.table, name) for name in (file.preset.roles.get("ebv", "ebv"), "ebv", "e_b_v"))
-    return file.chosen_column("ebv") or next(filter(None, usual), None)
-
-
-def _from_ebv(file: Recognition, bands: dict[str, str]) -> dict[str, Dust]:
-    column, coefficients = _ebv_column(file), file.preset.dust
-    filters = {band: plain(band).split("_")[0] for band in bands}  # Euclid's g_ext_decam is a g
-    known = {band: coefficients[name] for band, name in filters.items() if name in coefficients}
-    return {band: Dust(column, "ebv", coefficient) for band, coefficient in known.items()} if column else {}
+    return error
 
 
 def _with_piles(file: Recognition, band: Band, codes: Codes) -> Band:
     """Set aside the impossible values that the first rows share, and point out a pile of a possible one."""
     if not codes.guess:
         return band
-    values = file.numbers([band.column])[band.column]
+    values = converted(file.numbers([band.column])[band.column], band, codes)
+    if not band.unit and typical(values) > SENTINEL and len(np.unique(values[values > SENTINEL])) > 20:
+        file.say(
+            "has magnitudes that are mostly above 90, and so count as non-detections. If they are fluxes, name their "
+            f"unit, as in {file.choice('unit=nJy')}. If they are in mmag, state that in the file",
+            is_warning=True,
+        )
     unexplained = without_codes(values, marked(values, band, codes)[0], band, codes)
     if piles := impossible_piles(unexplained, bool(band.unit)):
         file.say(

@@ -4,6 +4,7 @@ import difflib
 import shlex
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -58,6 +59,7 @@ class Recognition:
         self.flag = f"--{name}-columns"
         self.chosen = {role.lower() if role.lower() in ROLES else role: column for role, column in chosen.items()}
         self.notes: list[Note] = []
+        self.unit_basis: Literal["file", "user", "assumed"] = "file"
         self._sample: Batch = {}
 
     @cached_property

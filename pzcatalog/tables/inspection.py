@@ -3,6 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import count
 from math import ceil
 from pathlib import Path
@@ -13,10 +14,10 @@ import pyarrow as pa
 
 from pzcatalog.errors import InputError
 from pzcatalog.settings import Settings, flag
-from pzcatalog.tables.codes import Code, shortest
-from pzcatalog.tables.columns import some_of
+from pzcatalog.tables.codes import Code, placeholder_redshifts, shortest
+from pzcatalog.tables.columns import some_of, typical
 from pzcatalog.tables.formats.base import SAMPLE_ROWS, TableFile
-from pzcatalog.tables.measurements import marked, without_codes
+from pzcatalog.tables.measurements import converted, marked, without_codes
 from pzcatalog.tables.missing import is_sensible_redshift
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.presets import fitting_preset
@@ -64,6 +65,10 @@ def inspect_table(options: TableOptions) -> Inspection:
         remarks.append(f"These columns fit --preset {suggested.preset}, which the command below uses.")
         source_then = source_of(suggested, tables, TRAINING_ROLES, quietly=True).with_parts(())
         values_then = _values(source_then, _first_batches(source_then))
+        then = source_then.files[0].mapping.describe(source_then.schema.bands)
+        changes = [f"{role} = {column}" for role, column in then.items() if mapping.get(role) != column]
+        changes += [f"no {role}" for role in mapping if role not in then]
+        remarks += [f"  Unlike the reading above, it takes {', '.join(changes)}."] if changes else []
     else:
         source_then, values_then = source, values
     return Inspection(
@@ -131,7 +136,7 @@ def _bands(source: Source) -> list[tuple[str, ...]]:
     sample = file.table.sample(list(file.mapping.bands.values()))
     for name in source.schema.bands:
         band = file.mapping.photometry[name]
-        values = as_numbers(sample[band.column]).values
+        values = converted(as_numbers(sample[band.column]).values, band, file.mapping.codes)
         magnitudes, _ = marked(values, band, file.mapping.codes)
         is_code = np.isnan(without_codes(values, magnitudes, band, file.mapping.codes))
         meanings = Counter(
@@ -143,7 +148,8 @@ def _bands(source: Source) -> list[tuple[str, ...]]:
             f"; unobserved if {band.exposures} is 0" if band.exposures and codes else ""
         )
         error = band.error.column + " (inverse variance)" * band.error.is_inverse_variance if band.error else "-"
-        described.append((name, band.unit.name if band.unit else "mag", error, str(band.dust or "-"), codes or "-"))
+        unit = band.unit or band.magnitude_unit
+        described.append((name, unit.name if unit else "mag", error, str(band.dust or "-"), codes or "-"))
     return described
 
 
@@ -156,12 +162,31 @@ def _remarks(source: Source, batches: list[Rows], values: dict[str, np.ndarray])
         remarks.append(f"{repeats:,} rows repeat the id of another.")
     if usable and (unseen := [band for band in source.schema.bands if not np.isfinite(values[band]).any()]):
         remarks.append(f"No galaxy was measured in {', '.join(unseen)}, which a build would leave out.")
+    remarks += _training_remarks(source, values) if "redshift" in values else []
     absent = {
         "id": "There is no id column, so rows would be numbered.",
         "ra": "There is no RA column, so p(z) would go into numbered files.",
         "redshift": "There is no redshift column, so this cannot be a training set.",
     }
     remarks += [remark for role, remark in absent.items() if not source.has(role)]
+    return remarks
+
+
+def _training_remarks(source: Source, values: dict[str, np.ndarray]) -> list[str]:
+    """Say how many rows the default estimator could train on, and why it could not on the others."""
+    mapping, redshift = source.files[0].mapping, values["redshift"]
+    bands = tuple(band for band in source.schema.bands if np.isfinite(values[band]).any()) or source.schema.bands
+    placeholders = placeholder_redshifts(redshift[is_sensible_redshift(redshift)]) if mapping.codes.guess else []
+    schema = replace(source.schema, name="training", bands=bands, placeholder_redshifts=tuple(placeholders))
+    batches = _first_batches(source, schema)
+    reasons = Counter(reason for rows in batches for reason in rows.rejected["reason"].to_pylist())
+    remarks = [f"With these bands, {sum(len(rows.galaxies) for rows in batches):,} could train the default estimator."]
+    remarks += [f"  {rows:,} could not: {reason}." for reason, rows in reasons.most_common()]
+    if (usual := typical(redshift)) > 0 and not is_sensible_redshift(np.array(usual)):
+        remarks.append(
+            f"  {mapping.roles['redshift']} is typically {usual:,.0f}, which is no redshift. If it is a velocity in "
+            "km/s, divide it by 299792.458. If another column holds redshifts, give --columns redshift=COLUMN."
+        )
     return remarks
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from pzcatalog.tables.codes import Code, Codes
-from pzcatalog.tables.units import FluxUnit
+from pzcatalog.tables.units import FluxUnit, MagnitudeUnit
 
 
 class Uncertainty(NamedTuple):
@@ -23,11 +23,20 @@ class Dust(NamedTuple):
     column: str
     kind: Literal["extinction", "transmission", "ebv"]
     coefficient: float = 1.0  # magnitudes for each unit of E(B-V)
+    per_magnitude: float = 1.0  # 1000 for a column in mmag
 
     def __str__(self) -> str:
         if self.kind == "transmission":
             return f"/ {self.column}"
         return f"- {self.coefficient:g} {self.column}" if self.kind == "ebv" else f"- {self.column}"
+
+
+class Reddening(NamedTuple):
+    """Whether a file's bands are corrected for dust. "unapplied" is for one whose dust columns are not used."""
+
+    state: Literal["corrected", "unapplied", "declined", "unknown"] = "unknown"
+    columns: tuple[str, ...] = ()
+    choice: str = ""  # the ROLE=COLUMN that corrected it, or the flags that would
 
 
 @dataclass(frozen=True)
@@ -43,9 +52,11 @@ class Band:
     piles: tuple[Code, ...] = ()  # impossible values that the first rows share, and that count as not observed
     had_magnitudes: bool = False  # whether the first rows held what look like galaxies' magnitudes
     is_optional: bool = False  # found only by its likeness to the usual bands, beside which it stands
+    magnitude_unit: MagnitudeUnit | None = None  # of magnitudes that must be converted
 
     def __str__(self) -> str:
-        return self.column + (f" in {self.unit.name}" if self.unit else "") + (f" {self.dust}" if self.dust else "")
+        unit = self.unit or self.magnitude_unit
+        return self.column + (f" in {unit.name}" if unit else "") + (f" {self.dust}" if self.dust else "")
 
 
 class Note(NamedTuple):
@@ -67,6 +78,9 @@ class Mapping:
     id_parts: tuple[str, ...] = ()  # the release and the brick, where the id column is unique only within them
     bands_are_named: bool = True  # and not only numbered
     notes: tuple[Note, ...] = field(default=(), repr=False)
+    reddening: Reddening = field(default=Reddening(), repr=False)
+    # "file" also stands for magnitudes, and "assumed" for a preset's unit or a guess.
+    unit_basis: Literal["file", "user", "assumed"] = field(default="file", repr=False)
 
     @property
     def bands(self) -> dict[str, str]:

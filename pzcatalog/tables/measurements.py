@@ -83,6 +83,7 @@ class Measurer(NamedTuple):
         """Read one band, corrected for dust if that was asked for."""
         band = self.mapping.photometry[name]
         values, unreadable = as_numbers(batch[band.column])
+        values = converted(values, band, self.mapping.codes)
         has_codes = self.mapping.codes.meanings() or band.usual_codes.meanings()
         if band.unit or has_codes or not _all_within(values, USUAL_MAGNITUDES):
             magnitudes, is_named = marked(values, band, self.mapping.codes)
@@ -121,6 +122,16 @@ class Measurer(NamedTuple):
                 f"{self.table.path}: {band.column} holds numbers such as {np.nanmedian(unexplained):.3g} here, but "
                 f"magnitudes in the table's first rows. Give files of different kinds each its own --{self.name}."
             )
+
+
+def converted(values: np.ndarray, band: Band, codes: Codes) -> np.ndarray:
+    """Return a column in mmag or the like as magnitudes. Codes stay as they are written."""
+    if (unit := band.magnitude_unit) is None:
+        return values
+    is_code = is_flux_code(values) | (values == 99)
+    for code, _ in codes.meanings():
+        is_code |= False if code.test else code.matches(values)
+    return np.where(is_code, values, values.astype(np.float64) / unit.per_magnitude + (unit.offset or 0.0))
 
 
 def marked(values: np.ndarray, band: Band, codes: Codes) -> tuple[np.ndarray, np.ndarray]:
@@ -199,6 +210,8 @@ def _extinction(batch: Batch, dust: Dust) -> np.ndarray:
     values = as_numbers(batch[dust.column]).values.astype(np.float64)
     if dust.kind == "transmission":
         return -2.5 * np.log10(np.where((values > 0) & (values < 1.001), values, np.nan))
+    if dust.per_magnitude != 1:
+        values = np.where(is_flux_code(values), np.nan, values / dust.per_magnitude)
     return dust.coefficient * np.where(np.abs(values) < SENTINEL, values, np.nan)
 
 

@@ -57,5 +57,9 @@ def is_sensible_redshift(redshift: np.ndarray) -> np.ndarray:
 def training_faults(magnitudes: np.ndarray, needs_every_band: bool, min_bands: int | None) -> dict[str, np.ndarray]:
     """Return the reasons that a galaxy's photometry cannot train, each with the rows that it applies to."""
     if needs_every_band:
-        return {LACKS_A_BAND: np.isnan(magnitudes).any(axis=1), **photometric_faults(magnitudes, 1)}
+        return {  # the first that applies is a row's reason, and no choice of bands or estimator mends the first two
+            "not observed in any band": np.isnan(magnitudes).all(axis=1),
+            "not detected in any band": ~np.isfinite(magnitudes).any(axis=1),
+            LACKS_A_BAND: np.isnan(magnitudes).any(axis=1),
+        }
     return photometric_faults(magnitudes, min_bands)

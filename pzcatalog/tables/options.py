@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from pzcatalog.settings import Settings
+from pzcatalog.tables.mapping import Reddening
 
 
 class TableOptions(NamedTuple):
@@ -21,6 +22,7 @@ class TableOptions(NamedTuple):
     deredden: bool
     min_bands: int | None
     needs_every_band: bool = True  # of training rows
+    training_reddening: tuple[Reddening, ...] = ()  # of the training set that photometry goes with
 
     @classmethod
     def of(cls, settings: Settings, name: str) -> "TableOptions":

@@ -23,6 +23,7 @@ from pzcatalog.tables.searching import TABLE_SUFFIX, Search
 from pzcatalog.tables.stores import Address, open_member, store_of
 
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_PASSWORD = re.compile(r"(://[^\s/:@]*:)[^\s/]+@")
 _COMPRESSIONS = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zst", b"PK\x03\x04": "zip"}
 
 
@@ -45,7 +46,9 @@ def find_files(path: str) -> list[str]:
             if not is_url(file):
                 retrying(file, partial(_check_is_regular, Path(file)))
     if not files:
-        raise InputError(f"{path} holds no table. Give a Parquet, FITS, HDF5 or text file, or a folder of them.")
+        raise InputError(
+            f"{without_passwords(path)} holds no table. Give a Parquet, FITS, HDF5 or text file, or a folder of them."
+        )
     return sorted(files, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
 
 
@@ -101,7 +104,22 @@ def open_decompressed(path: str, compression: str | None) -> Iterator[BinaryIO]:
 
 @contextmanager
 def readable(path: str) -> Iterator[None]:
-    """Turn the many ways in which reading fails into one message that names the file."""
+    """Turn the many ways in which reading fails into one message that names the file, but not its password."""
+    try:
+        with _explained(path):
+            yield
+    except PzCatalogError as error:
+        error.args = tuple(without_passwords(each) if isinstance(each, str) else each for each in error.args)
+        raise
+
+
+def without_passwords(text: str) -> str:
+    """Mask the password of every URL in some text."""
+    return _PASSWORD.sub(r"\1***@", text)
+
+
+@contextmanager
+def _explained(path: str) -> Iterator[None]:
     try:
         yield
     except (PzCatalogError, MemoryError):

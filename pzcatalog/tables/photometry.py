@@ -94,6 +94,12 @@ def named(file: Recognition, family: Family, wanted: Sequence[str]) -> dict[str,
     )
 
 
+def by_band(file: Recognition, family: Family, bands: dict[str, str]) -> dict[str, str]:
+    """Return a family's columns for those of these bands that it has."""
+    columns = named(file, family, list(bands))
+    return {band: columns[band] for band in bands if band in columns}
+
+
 def band_names(file: Recognition, count: int, what: str, wanted: Sequence[str]) -> tuple[str, ...]:
     """Name bands that have only their places."""
     if len(wanted) == count:

@@ -9,6 +9,7 @@ from pzcatalog.tables.calibration import calibrate
 from pzcatalog.tables.codes import Codes
 from pzcatalog.tables.columns import Recognition, find_column, require_column, typical
 from pzcatalog.tables.conventions import ROLE_NAMES
+from pzcatalog.tables.dust import reddening_of
 from pzcatalog.tables.formats.base import TableFile
 from pzcatalog.tables.mapping import Mapping
 from pzcatalog.tables.options import TableOptions
@@ -53,6 +54,8 @@ def recognize(
         id_parts(file, found.get("id"), is_only_file),
         bands_are_named=not is_probwts and not (photometry.family.columns and photometry.family.is_numbered),
         notes=tuple(dict.fromkeys(file.notes)),
+        reddening=reddening_of(file, photometry, calibrated),
+        unit_basis=file.unit_basis,
     )
 
 

@@ -10,14 +10,16 @@ from pzcatalog.errors import InputError, RedoError
 from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
+from pzcatalog.tables.brightness import LARGEST_OFFSET, Brightness, compare_units, typical_magnitude
 from pzcatalog.tables.codes import shortest
 from pzcatalog.tables.cuts import Column
-from pzcatalog.tables.formats.base import Batch, Piece
+from pzcatalog.tables.formats.base import SAMPLE_ROWS, Batch, Piece
 from pzcatalog.tables.hashing import in_sample
 from pzcatalog.tables.measurements import Faults
 from pzcatalog.tables.source import Schema, SourceFile, rounded_id_error
 
 _RA_REACH = 900  # a turn or two either way is wrapped; -999 and -9999 are not angles
+_RA_IS_A_CODE = "RA is a placeholder such as -99, unless --unobserved none says that it is real"
 REJECTED_SCHEMA = pa.schema(
     [("file", pa.string()), ("row", pa.int64()), ("id", pa.string()), ("reason", pa.string()), ("table", pa.string())]
 )
@@ -73,6 +75,8 @@ def read_rows(
     """Stream a piece. Rejected rows count from its start, and `number` from `first_number`."""
     offset = 0
     for batch in file.table.batches(piece, [*file.role_columns, *file.columns(schema, piece)]):
+        if file.compare_with and not offset:
+            _check_unit(file, batch, schema, file.compare_with)
         rows = _convert(file, batch, schema, selection, offset, first_number)
         offset += rows.read
         yield rows
@@ -84,6 +88,14 @@ def select_galaxies(file: SourceFile, batch: Batch, schema: Schema) -> Observati
     wanted = _passes_cut(file, batch, galaxies, schema, faults)
     faults |= missing.photometric_faults(galaxies.magnitudes, schema.min_bands)
     return galaxies.take(wanted & ~np.any(list(faults.values()), axis=0))
+
+
+def _check_unit(file: SourceFile, batch: Batch, schema: Schema, other: Brightness) -> None:
+    """Rows that are at hand raise the doubt, so a file in the right unit costs no further read."""
+    start = {name: column[:SAMPLE_ROWS] for name, column in batch.items()}
+    galaxies, _ = file.measurer(schema)._replace(parts=()).galaxies(start)
+    if abs(typical_magnitude(galaxies.magnitudes) - other.magnitude) > LARGEST_OFFSET:
+        compare_units(other, Brightness.of(file.table, file.mapping, schema.name, schema.bands), schema.name)
 
 
 def _convert(
@@ -101,6 +113,8 @@ def _convert(
         faults |= missing.photometric_faults(magnitudes, selection.min_bands)
         ra = roles["ra"].to_numpy()
         if "ra" in file.mapping.roles:
+            if np.isnan(ra).any():
+                faults[_RA_IS_A_CODE] = _is_ra_code(file, batch)
             faults["no usable RA"] = np.isnan(ra)
             if "dec" in file.mapping.roles:
                 faults["no usable declination"] = ~(np.abs(roles["dec"].to_numpy()) <= 90)
@@ -144,6 +158,8 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
                 raise NeedsTextError(None) from None
         elif role in ("ra", "dec"):
             degrees = values.as_degrees(column, file.table.unit_of(name), role == "ra")
+            if role == "ra" and (degrees < 0).any():
+                degrees = np.where(_is_ra_code(file, batch), np.nan, degrees)
             if len(degrees) and not (degrees.min() > -_RA_REACH and degrees.max() < _RA_REACH):
                 degrees = np.where(np.abs(degrees) < _RA_REACH, degrees, np.nan)
             roles[role] = pa.array(wrap_ra(degrees) if role == "ra" else degrees)
@@ -152,6 +168,12 @@ def _read_roles(file: SourceFile, batch: Batch, schema: Schema, numbers: pa.Arra
         else:
             roles[role] = pa.array(values.as_numbers(column).values.astype(np.float64))
     return roles
+
+
+def _is_ra_code(file: SourceFile, batch: Batch) -> np.ndarray:
+    """Even where RA runs from -180, exactly -99 is far likelier to be a placeholder than a place."""
+    written = values.as_numbers(batch[file.mapping.roles["ra"]]).values
+    return missing.is_flux_code(written) & (written > -100) & (written < 0) & file.mapping.codes.guess
 
 
 def _redshift_faults(file: SourceFile, batch: Batch, redshift: np.ndarray, schema: Schema) -> Faults:

@@ -3,14 +3,16 @@
 import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
 from pzcatalog.errors import InputError
 from pzcatalog.settings import flag
 from pzcatalog.tables import values
+from pzcatalog.tables.brightness import Brightness, compare_units
 from pzcatalog.tables.columns import find_column, listing, require_column
 from pzcatalog.tables.conventions import plain
 from pzcatalog.tables.cuts import Cut
@@ -21,11 +23,12 @@ from pzcatalog.tables.formats.text import TextFile
 from pzcatalog.tables.mapping import Mapping
 from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.options import TableOptions
-from pzcatalog.tables.paths import find_files
+from pzcatalog.tables.paths import find_files, without_passwords
 from pzcatalog.tables.recognition import recognize
 
 PHOTOMETRY_ROLES = ("id", "ra", "dec")
 TRAINING_ROLES = (*PHOTOMETRY_ROLES, "redshift", "survey", "object")
+_MOST_FILES_COMPARED = 12
 _log = logging.getLogger(__name__)
 
 
@@ -38,6 +41,7 @@ class SourceFile:
     carried: dict[str, str]  # the column behind each carried name
     cut_columns: dict[str, str]  # the column behind each name in the cut
     path_given: str
+    compare_with: Brightness | None = field(default=None, repr=False)  # another file's, when this one is read
 
     @property
     def role_columns(self) -> list[str]:
@@ -158,7 +162,7 @@ def source_of(
         files.append(replace(mapped[key], table=table))
     notes = {note: file.table.path for file in reversed(mapped.values()) for note in file.mapping.notes}
     for note, path in notes.items() if not quietly else ():
-        _log.log(logging.WARNING if note.is_warning else logging.INFO, f"{path} {note.text}.")
+        _log.log(logging.WARNING if note.is_warning else logging.INFO, f"{without_passwords(path)} {note.text}.")
     _check_agreement(name, files)
     shared = tuple(
         band for band in files[0].mapping.bands if all(band in f.mapping.photometry for f in mapped.values())
@@ -167,7 +171,7 @@ def source_of(
         _log.warning(f"Only some {name} files have {', '.join(sorted(left))}, which is left out.")
     schema = Schema(name, shared, _id_type(name, files[0]), {}, cut)
     schema = replace(schema, min_bands=options.min_bands, needs_every_band=options.needs_every_band)
-    return Source(files, schema).with_parts(None)
+    return Source(_with_units_compared(files, schema, quietly), schema).with_parts(None)
 
 
 def with_carried(source: Source, names: Sequence[str]) -> Source:
@@ -252,6 +256,21 @@ def _check_agreement(name: str, files: list[SourceFile]) -> None:
                 f"{other.table.path} and {file.table.path} differ in their columns: only one has "
                 f"{', '.join(sorted(differing))}. Give them the same columns, or move one away."
             )
+
+
+def _with_units_compared(files: list[SourceFile], schema: Schema, quietly: bool) -> list[SourceFile]:
+    """Compare the units of the training files, or of a few of a survey's. The reader then compares the rest."""
+    if len(files) == 1 or all(file.mapping.unit_basis == "file" for file in files):
+        return files
+    most = 2 if quietly else len(files) if schema.name == "training" else _MOST_FILES_COMPARED
+    places = np.unique(np.linspace(0, len(files) - 1, most).round().astype(int)).tolist()
+    seen = [Brightness.of(files[i].table, files[i].mapping, schema.name, schema.bands) for i in places]
+    if not (seen := sorted((each for each in seen if np.isfinite(each.magnitude)), key=lambda each: each.magnitude)):
+        return files
+    doubts = [compare_units(each, extreme, schema.name) for each in seen for extreme in (seen[-1], seen[0])]
+    if not quietly and (doubt := next(filter(None, doubts), None)):
+        _log.warning(doubt)
+    return [file if i in places else replace(file, compare_with=seen[len(seen) // 2]) for i, file in enumerate(files)]
 
 
 def _warn_of_open_ends(tables: list[TableFile]) -> None:

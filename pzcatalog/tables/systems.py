@@ -7,11 +7,11 @@ from itertools import combinations
 
 import numpy as np
 
+from pzcatalog.tables.brightness import LARGEST_OFFSET
 from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.source import SourceFile
 
 _PLAUSIBLE_MEDIANS = (8.0, 33.0)
-_LARGEST_OFFSET = 7.0  # magnitudes: less than nanomaggies from nJy, more than any depth of spectroscopy
 _LARGEST_COLOR_GAP = 2.0
 _log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def _mismatch(training: np.ndarray, photometry: np.ndarray, bands: Sequence[str]
     levels = [float(np.nanmedian(each)) for each in (training, photometry)]
     spreads = [float(np.nanmedian(np.nanstd(each, axis=1))) for each in (training, photometry)]
     implausible = not all(_PLAUSIBLE_MEDIANS[0] < level < _PLAUSIBLE_MEDIANS[1] for level in levels)
-    if implausible or abs(levels[0] - levels[1]) > _LARGEST_OFFSET or max(spreads) > 4:
+    if implausible or abs(levels[0] - levels[1]) > LARGEST_OFFSET or max(spreads) > 4:
         return (
             f"their typical magnitudes are {levels[0]:.3g} and {levels[1]:.3g}. If one holds fluxes, or fluxes in "
             "another unit, say so with --training-columns or --photometry-columns unit=nanomaggies (or nJy)."

@@ -18,6 +18,7 @@ from pzcatalog.tables.paths import find_files
 from pzcatalog.tables.presets import Preset
 from pzcatalog.tables.roles import ColumnsCalledZ, find_roles, id_parts
 
+_SAME_REDSHIFT = 0.003  # in 1 + z: about 1000 km/s, beyond which one of two spectra has failed
 _log = logging.getLogger(__name__)
 
 
@@ -33,9 +34,7 @@ def true_redshifts(path: str, ids: np.ndarray) -> np.ndarray:
                 except values.RoundedIdError as error:
                     raise InputError(f"{table.path}: ids such as {error} are rounded. Export them as text.") from None
                 redshifts.append(values.as_numbers(batch[redshift_column]).values)
-    place = pc.index_in(pa.array(ids).cast(pa.string()), pa.concat_arrays(known)).fill_null(-1).to_numpy()
-    truth = np.append(np.concatenate(redshifts), np.nan)[place]
-    truth[~is_sensible_redshift(truth)] = np.nan
+    truth = _matched(path, pa.array(ids).cast(pa.string()), pa.concat_arrays(known), np.concatenate(redshifts))
     for placeholder in placeholder_redshifts(truth):
         rows = truth == placeholder
         _log.warning(f"{path} gives {rows.sum():,} galaxies the placeholder {placeholder:g}. They are not scored.")
@@ -43,6 +42,24 @@ def true_redshifts(path: str, ids: np.ndarray) -> np.ndarray:
     if np.isnan(truth).all():
         raise InputError(f"{path} has a redshift for none of the photometry's ids. Give a table with the same ids.")
     return truth
+
+
+def _matched(path: str, ids: pa.Array, known: pa.Array, redshifts: np.ndarray) -> np.ndarray:
+    """Return each id's first sensible redshift, or NaN if it has none or if its repeats disagree."""
+    galaxy = pc.index_in(known, ids).fill_null(-1).to_numpy()
+    is_used = (galaxy >= 0) & is_sensible_redshift(redshifts)
+    galaxy, redshifts = galaxy[is_used], redshifts[is_used]
+    truth = np.full(len(ids), np.nan)
+    matched, first = np.unique(galaxy, return_index=True)
+    truth[matched] = redshifts[first]
+    disputed = np.unique(galaxy[np.abs(redshifts - truth[galaxy]) > _SAME_REDSHIFT * (1 + truth[galaxy])])
+    if len(disputed):
+        trouble = f"{path} gives {len(disputed):,} ids, such as {ids[disputed[0]]}, several redshifts that disagree."
+        if len(disputed) == len(matched):
+            raise InputError(f"{trouble} Give a table with one row for each id.")
+        _log.warning(f"{trouble} They are not scored. To score them, keep one row for each id.")
+        truth[disputed] = np.nan
+    return truth[pc.index_in(ids, ids).to_numpy()]
 
 
 def _columns(table: TableFile, is_only_file: bool) -> tuple[list[str], str]:

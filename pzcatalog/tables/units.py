@@ -17,6 +17,12 @@ _SPELLINGS = {
     "Jy": r"^(jy|jansky)$",
     "cgs": r"^(cgs|ergs?/s/cm(\^|\*\*)?[2²]/hz)$",
 }
+_PER_MAGNITUDE = {"": 1.0, "d": 10.0, "c": 100.0, "centi": 100.0, "m": 1000.0, "milli": 1000.0}
+_MAGNITUDE = re.compile(
+    r"(?:(?:10\*\*|10\^|10|1e)\(?(?P<power>-\d\d?)\)?[ .*]?)?(?:(?P<before>ab|st|vega)[ _]?)?"
+    r"(?P<prefix>milli|centi|[mcd])?mag(?:nitudes?|s)?(?:[ _]?(?P<after>ab|st|vega)| ?\((?P<bracketed>.+)\))?",
+    re.IGNORECASE,
+)
 _DEGREES_IN = {
     **dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi),
     **dict.fromkeys(("h", "hr", "hour", "hours", "hourangle"), 15.0),
@@ -43,6 +49,14 @@ class FluxUnit(NamedTuple):
         return cls(f"units of zero point {zero_point:g}", zero_point)
 
 
+class MagnitudeUnit(NamedTuple):
+    """A unit of magnitudes, and how it becomes the AB magnitude."""
+
+    name: str
+    per_magnitude: float = 1.0
+    offset: float | None = 0.0  # None for a system, such as ST or Vega, whose offset depends on the filter
+
+
 def unit_named_in(text: str) -> FluxUnit | None:
     """Return the flux unit that is spelled somewhere in some text, such as a column's name."""
     return next((FluxUnit.named(name) for name, word in _SPELLINGS.items() if re.search(word, text.lower())), None)
@@ -62,9 +76,20 @@ def flux_unit(text: str) -> FluxUnit | None:
     return next(usual, FluxUnit(text, zero_point))
 
 
+def magnitude_unit(text: str) -> MagnitudeUnit | None:
+    """Read a unit such as mag, mmag, mag(AB), mag(Jy) or STmag."""
+    if not (parts := _MAGNITUDE.fullmatch(text := text.strip())):
+        return None
+    system = (parts["before"] or parts["after"] or parts["bracketed"] or "AB").strip()
+    of_flux = None if system.lower() in ("ab", "st", "vega") else flux_unit(system)
+    offset = 0.0 if system.lower() == "ab" else of_flux.zero_point if of_flux else None
+    factor = _PER_MAGNITUDE[(parts["prefix"] or "").lower()] * 10.0 ** -int(parts["power"] or 0)
+    return MagnitudeUnit(text, factor, offset)
+
+
 def is_magnitude(text: str) -> bool:
-    """Return whether a unit is the magnitude."""
-    return bool(re.fullmatch(r"(ab ?)?mag(nitudes?|s)?( ?\(?ab\)?)?", text.strip().lower()))
+    """Return whether a unit is one of magnitudes."""
+    return magnitude_unit(text) is not None
 
 
 def is_per_wavelength(text: str) -> bool:

@@ -31,3 +31,16 @@ def test_a_model_remembers_its_columns_for_a_table_that_has_them(built, build, t
     build(tmp_path / "other", training=None, model=whole)
     assert read_dat(tmp_path / "same").equals(read_dat(built))
     assert differing_files(tmp_path / "same", tmp_path / "other") == []
+
+
+def test_a_model_remembers_that_its_training_set_alone_was_corrected(build, tables, tmp_path):
+    photometry, choice = dusty(tables.photometry), "extinction=extinction_{band}"
+    build(whole := tmp_path / "whole", training=dusty(tables.training), photometry=photometry, training_columns=choice)
+    reused = {"training": None, "photometry": photometry, "model": whole}
+    build(tmp_path / "reddened", **reused)
+    build(tmp_path / "mended", **reused, deredden=True)
+    warned = [
+        "Dust is corrected in" in (tmp_path / name / "manifest.json").read_text()
+        for name in ("whole", "reddened", "mended")
+    ]
+    assert warned == [True, True, False]

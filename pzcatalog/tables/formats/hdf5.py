@@ -22,7 +22,7 @@ from pzcatalog.tables.formats.base import (
     to_arrow,
 )
 from pzcatalog.tables.formats.metadata import astropy_units
-from pzcatalog.tables.formats.pandas_hdf5 import Stored, frame_columns, pickled_cells
+from pzcatalog.tables.formats.pandas_hdf5 import Stored, category_values, frame_columns, pickled_cells
 from pzcatalog.tables.paths import open_stored, seeks_cheaply
 
 _ASTROPY_HEADER = ".__table_column_meta__"
@@ -143,5 +143,5 @@ def _column(file: h5py.File, block: np.ndarray, stored: Stored) -> np.ndarray:
     if stored.place is not None and values.ndim > 1:
         values = values[:, stored.place]
     if stored.categories:
-        return np.ma.masked_array(file[stored.categories]["values"][values], values < 0)
+        return category_values(file[stored.categories], values)
     return values

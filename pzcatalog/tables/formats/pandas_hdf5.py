@@ -28,7 +28,7 @@ class Stored(NamedTuple):
 def frame_columns(node: Any) -> dict[str, Stored] | None:
     """Return the columns of a group that pandas wrote, with its index if that has a name."""
     kind = _text(node.attrs.get("pandas_type", "")) if isinstance(node, h5py.Group) else ""
-    if kind == "frame" and "axis0" in node and "axis1" in node:
+    if kind == "frame" and all(axis in node or f"{axis}_label0" in node for axis in ("axis0", "axis1")):
         return _fixed(node)
     return _table(node) if kind == "frame_table" else None
 
@@ -39,17 +39,54 @@ def pickled_cells(dataset: h5py.Dataset) -> list[Any]:
 
 
 def _fixed(group: h5py.Group) -> dict[str, Stored]:
-    index, columns = group["axis1"], {}
+    index, columns = group["axis1" if "axis1" in group else "axis1_label0"], {}
     if "value_type" in index.attrs:  # an empty frame holds a dummy cell
-        return {_text(name): Stored(index.name, (0,)) for name in group["axis0"]}
-    if (name := _text(index.attrs.get("name", "N."))) != "N.":  # the pickle of None
+        return {name: Stored(index.name, (0,)) for name in _names(group, "axis0")}
+    if "axis1" in group and (name := _name_of(index)):
         columns[name] = Stored(index.name, index.shape)
+    for level, labels in _levels(group, "axis1"):
+        if name := _name_of(level):
+            columns[name] = Stored(labels.name, labels.shape, categories=level.name)
     for block in range(int(group.attrs["nblocks"])):
         values = group[f"block{block}_values"]
         is_pickled = _text(values.attrs.get("PSEUDOATOM", "")) == "object"
-        for place, item in enumerate(group[f"block{block}_items"]):
-            columns[_text(item)] = Stored(values.name, index.shape, None, place, is_pickled)
+        for place, item in enumerate(_names(group, f"block{block}_items")):
+            columns[item] = Stored(values.name, index.shape, None, place, is_pickled)
     return columns
+
+
+def _name_of(index: h5py.Dataset) -> str | None:
+    name = _text(index.attrs.get("name", "N."))
+    return None if name == "N." else name  # the pickle of None
+
+
+def _levels(group: h5py.Group, axis: str) -> list[tuple[h5py.Dataset, h5py.Dataset]]:
+    """Return each level of a MultiIndex: its distinct values, and each row's place among them."""
+    count = int(group.attrs.get(f"{axis}_nlevels", 0))
+    return [(group[f"{axis}_level{level}"], group[f"{axis}_label{level}"]) for level in range(count)]
+
+
+def _names(group: h5py.Group, axis: str) -> list[str]:
+    """Return columns' names. Those with several levels are joined, so that (mag, r) is mag_r."""
+    if axis in group:
+        return [_text(name) for name in group[axis]]
+    parts = [level[()][labels[()]] for level, labels in _levels(group, axis)]
+    return ["_".join(filter(None, map(_text, name))) for name in zip(*parts, strict=True)]
+
+
+def category_values(dataset: h5py.Dataset, places: np.ndarray) -> np.ndarray:
+    """Return the values at some places of a categorical column or an index's level. A negative place is missing."""
+    if "value_type" in dataset.attrs or not (places >= 0).any():
+        return np.ma.masked_all(len(places))
+    start, stop = int(places[places >= 0].min()), int(places.max()) + 1
+    if _text(dataset.attrs.get("PSEUDOATOM", "")) == "object":
+        cells = [None if cell is None else str(cell) for cell in pickled_cells(dataset)]
+        if len(cells) < stop:
+            raise ValueError("its index holds pickled Python objects")
+        values = np.array(cells[start:stop], object)
+    else:
+        values = dataset[start:stop]["values"] if dataset.dtype.names else dataset[start:stop]
+    return np.ma.masked_array(values[np.maximum(places.astype(np.int64) - start, 0)], places < 0)
 
 
 def _table(group: h5py.Group) -> dict[str, Stored]:
