@@ -82,8 +82,11 @@ def inherited_options(
     if (chosen or conventions) and _has_columns(options, reading["band_columns"]):
         inherited |= {name: tuple(value) if isinstance(value, list) else value for name, value in conventions.items()}
         own = {role.lower() for role in _photometric_choices(options.columns)}
-        if own <= set(DUST_ROLES) and not options.preset:  # a word on dust leaves the bands' columns as they were
-            chosen = {role: name for role, name in chosen.items() if not own or role.lower() not in DUST_ROLES}
+        # A word on dust or on the fluxes' unit leaves the bands' columns as they were.
+        topics = [DUST_ROLES] if "mag" in map(str.lower, chosen) else [DUST_ROLES, ("unit", "zero_point")]
+        overridden = {role for topic in topics if own.intersection(topic) for role in topic}
+        if own <= overridden and not options.preset:
+            chosen = {role: name for role, name in chosen.items() if role.lower() not in overridden}
             inherited["columns"] = chosen | options.columns
     if changed := [flag(name) for name, value in inherited.items() if value != getattr(options, name)]:
         _log.info(f"The photometry is read with the {', '.join(changed)} that {model} was fitted with.")

@@ -27,7 +27,7 @@ def test_a_model_remembers_its_columns_for_a_table_that_has_them(built, build, t
         **{b: 20.0 + tables.photometry[b] % 1 for b in BANDS}, **{f"psfMag_{b}": tables.photometry[b] for b in BANDS}
     )
     build(whole := tmp_path / "whole", photometry=photometry, photometry_columns="mag=psfMag_{band}")
-    build(tmp_path / "same", training=None, photometry=photometry, model=whole)
+    build(tmp_path / "same", training=None, photometry=photometry, model=whole, photometry_columns="extinction=none")
     build(tmp_path / "other", training=None, model=whole)
     assert read_dat(tmp_path / "same").equals(read_dat(built))
     assert differing_files(tmp_path / "same", tmp_path / "other") == []
