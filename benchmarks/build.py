@@ -41,11 +41,11 @@ class Run(NamedTuple):
     worker_bytes: int
 
 
-def run(arguments: list[object], cores: int) -> Run:
-    """Run pzcatalog on some cores, watching the resident memory of it and its workers."""
+def run(arguments: list[object], cores: int, checkout: Path | None = None) -> Run:
+    """Run pzcatalog, perhaps another checkout's, on some cores, watching the resident memory of it and its workers."""
     started, lost_before, peaks = time.perf_counter(), lost_seconds(cores), {}
     process = psutil.Popen(
-        [*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, preexec_fn=lambda: use_cores(cores)
+        [*COMMAND, *map(str, arguments)], cwd=checkout, stdout=subprocess.DEVNULL, preexec_fn=lambda: use_cores(cores)
     )
     while process.poll() is None:
         with suppress(psutil.Error, OSError):

@@ -1,4 +1,4 @@
-"""Other tools, run if they are installed: pip install pykdtree pz-rail-sklearn pz-rail-flexzboost."""
+"""Other tools, run if they are installed: pip install pykdtree pz-rail-sklearn pz-rail-flexzboost pz-rail-gpz-v1."""
 
 import contextlib
 import importlib
@@ -13,6 +13,7 @@ from benchmarks.common import timed
 RAIL_ESTIMATORS = {
     "RAIL kNN": ("k_nearneigh", "KNearNeighInformer", "KNearNeighEstimator"),
     "FlexZBoost": ("flexzboost", "FlexZBoostInformer", "FlexZBoostEstimator"),
+    "GPz": ("gpz", "GPzInformer", "GPzEstimator"),
 }
 
 
@@ -56,12 +57,13 @@ def run_rail(
     errors = [f"error_{band}" for band in bands]
     shared = {"bands": list(bands), "ref_band": "r", "mag_limits": dict.fromkeys(bands, 30.0), "hdf5_groupname": ""}
     shared |= {"zmin": grid[0], "zmax": grid[-1], "nzbins": len(grid), "chunk_size": len(photometry)}
-    shared |= {"err_bands": errors} if name == "FlexZBoost" else {}
+    shared |= {"err_bands": errors} if name != "RAIL kNN" else {}
+    shared |= {"replace_error_vals": [0.1] * len(bands)} if name == "GPz" else {}
 
     def table(magnitudes: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(bands, magnitudes.T.astype(float), strict=True)) | {
-            error: np.full(len(magnitudes), 0.01) for error in errors
-        }
+        # GPz needs errors that vary, so it gets those of sky noise. They tell it nothing that the magnitudes do not.
+        noise = 0.2 * 10 ** (0.4 * (magnitudes - training.max(axis=0))) if name == "GPz" else 0 * magnitudes
+        return dict(zip([*bands, *errors], np.hstack([magnitudes, 0.01 + noise]).T.astype(float), strict=True))
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
         inform = getattr(algorithms, informer).make_stage(name="inform", model="model.pkl", **shared, **tuning)
