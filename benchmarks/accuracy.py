@@ -6,16 +6,14 @@ The samples are made by the file samples.py that lies beside that folder.
 import argparse
 import os
 import runpy
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pzcatalog
 from benchmarks import peers
+from benchmarks.common import cpu_timed
 from pzcatalog.analysis import score
 from pzcatalog.mock.survey import mock_photometry, mock_training
 
@@ -44,13 +42,6 @@ def blanked(table: pd.DataFrame, bands: list[str], rng: np.random.Generator) -> 
     for band in bands:
         table.loc[rng.random(len(table)) < 0.2, [band, f"{band}_err"]] = np.nan
     return table
-
-
-def cpu_timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    """Return a call's processor seconds, summed over its threads, and its result."""
-    started = time.process_time()
-    result = function(*arguments, **options)
-    return time.process_time() - started, result
 
 
 def main() -> None:

@@ -55,3 +55,10 @@ def save_text(path: Path, pofz: np.ndarray) -> None:
     leading = np.broadcast_to([1237645000000000008, 142.18878956, 35.58244418, 0.4, 0.1, 0], (len(pofz), 6))
     formats = ["%d", "%.8f", "%.8f", "%.5f", "%.5f", "%d", *["%.4f"] * pofz.shape[1]]
     np.savetxt(path, np.hstack([leading, pofz]), formats)
+
+
+def cpu_timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    """Return a call's processor seconds, summed over its threads, and its result."""
+    started = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - started, result

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.common import timed
+from benchmarks.common import cpu_timed, timed
 
 RAIL_ESTIMATORS = {
     "RAIL kNN": ("k_nearneigh", "KNearNeighInformer", "KNearNeighEstimator"),
@@ -69,5 +69,5 @@ def run_rail(
         inform = getattr(algorithms, informer).make_stage(name="inform", model="model.pkl", **shared, **tuning)
         model = inform.inform(table(training) | {"redshift": redshift})
         stage = getattr(algorithms, estimator).make_stage(name="estimate", model=model, **shared)
-        seconds, result = timed(stage.estimate, table(photometry))
+        seconds, result = cpu_timed(stage.estimate, table(photometry))
         return np.nan_to_num((result.data or result.read()).pdf(grid)), seconds

@@ -2,8 +2,10 @@
 
 import errno
 import importlib
+import re
 from types import ModuleType
 
+_PASSWORD = re.compile(r"(://[^\s/:@]*:)[^\s/]+@")
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 RESUME = "Finished work is kept: run the same command again to go on."
 
@@ -43,3 +45,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which cannot be imported ({error}). "
             f'Install it from the pzcatalog checkout with: pip install ".[{extra}]"'
         ) from error
+
+
+def without_passwords(text: str) -> str:
+    """Mask the password of every URL in some text."""
+    return _PASSWORD.sub(r"\1***@", text)

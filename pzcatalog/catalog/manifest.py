@@ -8,7 +8,7 @@ from pydantic import BaseModel, field_validator
 
 from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.catalog.slices import Slicing
-from pzcatalog.errors import BuildError, InputError
+from pzcatalog.errors import BuildError, InputError, without_passwords
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.storage.files import fingerprint, write_text
 from pzcatalog.storage.versions import FORMAT_VERSION, check_format_version
@@ -106,7 +106,7 @@ class Manifest(BaseModel):
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Write the manifest atomically."""
-    write_text(folder / MANIFEST, json.dumps(manifest.model_dump(), indent=1) + "\n")
+    write_text(folder / MANIFEST, without_passwords(json.dumps(manifest.model_dump(), indent=1)) + "\n")
 
 
 def read_manifest(folder: Path) -> Manifest:

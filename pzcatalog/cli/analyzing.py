@@ -58,8 +58,6 @@ def validate(
     lines += ["", f"Recommended, by CDE loss: {results['recommended']}"]
     if results["best_weights"] not in (None, results["recommended"]):
         lines.append(f"With the paper's method: {results['best_weights']}")
-    if catalog and not settings.photometry:
-        lines.append("If the survey is shallower than the training set, add --photometry to get scores at its depth.")
     lines.append(f"The scores are in {catalog / 'report.html'}." if catalog else where_saved(settings.output))
     show(progress, lines, recommended=results["recommended"])
 

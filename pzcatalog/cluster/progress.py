@@ -15,6 +15,8 @@ from rich.progress import BarColumn, TaskProgressColumn, TextColumn
 from rich.progress import Progress as Bars
 from rich.text import Text
 
+from pzcatalog.errors import without_passwords
+
 STATUS = "status.json"
 _SECONDS_BETWEEN_LINES = 10
 _SECONDS_BETWEEN_STATUS = 0.5
@@ -66,6 +68,7 @@ class Progress(logging.Handler):
 
     def say(self, message: str, level: str = "info", **fields: Any) -> None:
         """Write one message. Control characters in users' text are shown, not obeyed."""
+        message = without_passwords(message)
         if self.mode == "json":
             line = {"time": datetime.now(UTC).isoformat(timespec="seconds"), "level": level, "message": message}
             print(json.dumps(line | fields), file=sys.stderr, flush=True)

@@ -9,7 +9,7 @@ import jinja2
 from pzcatalog.catalog.folder import MARKS, REPORT, VALIDATION
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.catalog.summary import SUMMARY, read_summaries
-from pzcatalog.errors import BuildError
+from pzcatalog.errors import BuildError, without_passwords
 from pzcatalog.model.store import load_model
 from pzcatalog.report import catalog_figures as figures
 from pzcatalog.report.drawing import as_data_url
@@ -39,7 +39,7 @@ def write_report(folder: Path, manifest: Manifest, path: Path | None = None) -> 
     page = environment.get_template("page.html.jinja").render(
         facts=facts, manifest=manifest, images=images, validation=validation
     )
-    write_text(path, page)
+    write_text(path, without_passwords(page))
     return path
 
 

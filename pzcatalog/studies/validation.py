@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pzcatalog.catalog.folder import MARKS, REPORT, VALIDATION, open_manifest
+from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import read_training
@@ -15,13 +16,16 @@ from pzcatalog.registry import ESTIMATORS
 from pzcatalog.report.catalog_figures import validation_figure
 from pzcatalog.report.drawing import save
 from pzcatalog.report.page import write_report
-from pzcatalog.settings import Settings
+from pzcatalog.settings import Settings, load_settings
 from pzcatalog.storage.ownership import require_replaceable
 from pzcatalog.studies.results import results_folder, write_json
 from pzcatalog.studies.samples import load_photometry
+from pzcatalog.tables.paths import is_url
 from pzcatalog.tables.truth import true_redshifts
 
 _FIGURE = "validation.png"
+_SHALLOWER = "is shallower than the training set"
+_ENOUGH_GALAXIES = 200_000
 
 
 def validate(
@@ -33,6 +37,8 @@ def validate(
         for name in (VALIDATION, REPORT):
             require_replaceable(catalog / name, "DIR", *MARKS[name])
         settings = settings.model_copy(update={"model": catalog})
+    if manifest and not settings.photometry and any(_SHALLOWER in warning for warning in manifest.warnings):
+        settings = _with_photometry_of(manifest, settings)
     inputs = [*settings.training, *settings.photometry, truth_path]
     with results_folder(settings.output, "validate", (VALIDATION, _FIGURE), inputs) as folder:
         results = _scores(settings, truth_path, folds, guided, progress)
@@ -43,6 +49,25 @@ def validate(
         write_json(catalog / VALIDATION, {"catalog": manifest.fingerprint, **results})
         write_report(catalog, manifest)
     return results
+
+
+def _with_photometry_of(manifest: Manifest, settings: Settings) -> Settings:
+    """Take a sample of a catalog's own photometry, without which its scores would be those of the deep field."""
+    paths = tuple(entry.path for entry in manifest.inputs["photometry"])
+    if lost := [path for path in paths if not is_url(path) and not Path(path).is_file()]:
+        raise InputError(
+            f"This catalog's photometry is shallower than its training set, so the scores depend on it, but {lost[0]} "
+            "is not there. Give it with --photometry."
+        )
+    built = load_settings(
+        **{
+            name: manifest.settings.get(name)
+            for name in ("photometry_cut", "photometry_extension", "ra_range", "sample")
+        }
+    )
+    share = built.sample * min(1, _ENOUGH_GALAXIES / manifest.rows["photometry"].used)
+    chosen = {name: getattr(built, name) for name in built.model_fields_set}
+    return settings.model_copy(update=chosen | {"photometry": paths, "sample": share})
 
 
 def _scores(settings: Settings, truth_path: str | None, folds: int, guided: bool, progress: Progress) -> dict[str, Any]:

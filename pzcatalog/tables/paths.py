@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from pzcatalog.errors import DISK_FULL, InputError, PzCatalogError
+from pzcatalog.errors import DISK_FULL, InputError, PzCatalogError, without_passwords
 from pzcatalog.storage.files import stream_checksum
 from pzcatalog.storage.retrying import is_passing, retrying, storage_error
 from pzcatalog.tables.remote_http import denied_error
@@ -23,7 +23,6 @@ from pzcatalog.tables.searching import TABLE_SUFFIX, Search
 from pzcatalog.tables.stores import Address, open_member, store_of
 
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
-_PASSWORD = re.compile(r"(://[^\s/:@]*:)[^\s/]+@")
 _COMPRESSIONS = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zst", b"PK\x03\x04": "zip"}
 
 
@@ -111,11 +110,6 @@ def readable(path: str) -> Iterator[None]:
     except PzCatalogError as error:
         error.args = tuple(without_passwords(each) if isinstance(each, str) else each for each in error.args)
         raise
-
-
-def without_passwords(text: str) -> str:
-    """Mask the password of every URL in some text."""
-    return _PASSWORD.sub(r"\1***@", text)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.errors import InputError, RedoError
+from pzcatalog.errors import InputError, RedoError, without_passwords
 from pzcatalog.observations import Observations
 from pzcatalog.settings import Settings
 from pzcatalog.tables import missing, values
@@ -126,7 +126,7 @@ def _convert(
     not_selected, rejected = size - int(np.count_nonzero(wanted)), [REJECTED_SCHEMA.empty_table()]
     for reason, faulty in faults.items():
         if faulty.any() and len(rows := np.flatnonzero(faulty & wanted)):
-            same = [pa.repeat(text, len(rows)) for text in (file.table.path, reason, schema.name)]
+            same = [pa.repeat(text, len(rows)) for text in (without_passwords(file.table.path), reason, schema.name)]
             ids = roles["id"].take(rows).cast(pa.string())
             rejected.append(pa.table([same[0], offset + rows, ids, *same[1:]], schema=REJECTED_SCHEMA))
             wanted[rows] = False

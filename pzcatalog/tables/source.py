@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.errors import InputError
+from pzcatalog.errors import InputError, without_passwords
 from pzcatalog.settings import flag
 from pzcatalog.tables import values
 from pzcatalog.tables.brightness import Brightness, compare_units
@@ -23,7 +23,7 @@ from pzcatalog.tables.formats.text import TextFile
 from pzcatalog.tables.mapping import Mapping
 from pzcatalog.tables.measurements import Measurer
 from pzcatalog.tables.options import TableOptions
-from pzcatalog.tables.paths import find_files, without_passwords
+from pzcatalog.tables.paths import find_files
 from pzcatalog.tables.recognition import recognize
 
 PHOTOMETRY_ROLES = ("id", "ra", "dec")

@@ -311,5 +311,10 @@ def test_a_survey_shallower_than_its_spectra_draws_a_warning_with_advice(build, 
     (warning,) = build(tmp_path / "out", training=training, photometry=with_errors(tables.photometry, 25)).warnings
     assert "shallower than the training set by 1.0 mag in u" in warning
     assert "--estimator guided" in warning
-    cli("report", tmp_path / "out")
+    photometry = tmp_path / "out-photometry.parquet"
+    scores = cli("validate", tmp_path / "out", "--no-guided").partition("From ")[2]
+    assert "CDE loss" in scores
+    assert scores in cli("validate", tmp_path / "out", "--no-guided", "--photometry", photometry)
     assert "shallower than the training set" in (tmp_path / "out/report.html").read_text()
+    photometry.unlink()
+    assert "Give it with --photometry" in cli("validate", tmp_path / "out", code=2)
