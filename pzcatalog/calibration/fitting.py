@@ -21,7 +21,7 @@ from pzcatalog.redshift.folds import assign_folds
 
 FEWEST_GALAXIES = 50
 SAMPLE_ROWS = 200_000  # of the photometry, that a fit needs at most
-_MATCHES, _MOST_MATCHES = 4, 16  # training rows for each galaxy, and their copies; more would blur the rare ones
+_MATCHES, _MOST_MATCHES = 4, 16  # training rows for each galaxy, and their copies
 _NOISY_COPIES, _GAPPY_COPIES, _MOST_COPIES_MADE = 8, 4, 1_000_000
 _MOST_CANDIDATES = 200_000
 _NOTABLY_GAPPY = 0.002  # the share of a band's cells that the photometry lacks, beyond the training set's
@@ -102,8 +102,9 @@ def fit_calibration(
     rows, owner, copies_of_row = np.unique(source, return_inverse=True, return_counts=True)
     each = len(source) / len(rows)
     relative = completeness / _local_means(candidates.points, completeness, round(_COMPLETENESS_NEIGHBORS * each))
+    matches = min(round(_MATCHES * each), _MOST_MATCHES)
     return Calibration(
-        networks, min(round(_MATCHES * each), _MOST_MATCHES), rows, spectra.redshift[rows], np.bincount(owner, relative) / copies_of_row,
+        networks, matches, rows, spectra.redshift[rows], np.bincount(owner, relative) / copies_of_row,
         np.bincount(owner, ratio * completeness), owner.astype(np.int32), copies.magnitudes, candidates,
     )  # fmt: skip
 
