@@ -144,6 +144,7 @@ def test_the_weights_errors_count_repeats_once_unless_asked(measure):
     assert errors[0] > 1.5 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_survey_with_wrong_redshifts_shows_when_it_is_left_out(method, measure, tables):
     training = tables.training.assign(survey=["good", "bad"] * 200)
