@@ -35,6 +35,7 @@ class Shape:
         self._matrix = csr_array((share[rows], (stratum * cells + cell, rows)), (strata * cells, len(share)))
         in_cell = np.bincount(cell, share[rows], cells)
         self._redshifts = np.bincount(cell, (share * redshift)[rows], cells) / np.where(in_cell, in_cell, 1)
+        self._redshifts[1:-1] = (edges[1:] + edges[:-1]) / 2  # as whoever reads the table will take them
 
     def masses(self, counts: np.ndarray) -> np.ndarray:
         """Return (draws, cells) shares of the sample, given (rows, draws) counts of the training rows."""

@@ -71,7 +71,7 @@ def test_sacc_loads_the_bins_and_their_shifts(exported):
     data = sacc.Sacc.load_fits(str(folder / "nz.sacc"))
     tracers, (shifts,) = [data.tracers[f"source_{n}"] for n in range(3)], data.tracer_uncertainties.values()
     np.testing.assert_allclose([tracer.nz for tracer in tracers], nz)
-    np.testing.assert_allclose([np.average(each.z, weights=each.nz) for each in tracers], means["mean"][3:], atol=5e-4)
+    np.testing.assert_allclose([np.average(each.z, weights=each.nz) for each in tracers], means["mean"][3:], atol=1e-7)
     factor, covariance = (
         np.array(shifts.linear_transformation),
         Table.read(folder / "mean_covariance.ecsv")["covariance"],
