@@ -9,9 +9,11 @@ import pyarrow as pa
 
 from benchmarks import peers, plain_scipy
 from benchmarks.common import load_baseline, magnitudes_of, save_text, timed, use_cores
+from pzcatalog.catalog.digits import integer_cells
 from pzcatalog.catalog.formats import dat
 from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.mock.survey import mock_photometry, mock_training
+from pzcatalog.pipeline.runs import _nearly_in_order
 from pzcatalog.redshift.grid import Grid
 from pzcatalog.redshift.pofz import WindowEstimator
 from pzcatalog.redshift.space import Metric, Space
@@ -67,6 +69,13 @@ def main() -> None:
         ("text, with checksum and fsync", ours_text, plain_text, size),
     ):
         print(f"{name:<36}{ours / rows * 1e6:>10.2f}{plain / rows * 1e6:>10.1f}{plain / ours:>8.0f}")
+    ra, ids = (columns[name].to_numpy() for name in ("ra", "id"))
+    for name, ours, library in (
+        ("sort by RA, against NumPy", lambda: _nearly_in_order(ra), lambda: np.argsort(ra)),
+        ("ids as text, against Arrow", lambda: integer_cells(ids), lambda: columns["id"].cast(pa.string())),
+    ):
+        fast, plain = (timed(each, repeats=5)[0] / size * 1e6 for each in (ours, library))
+        print(f"{name:<36}{fast:>10.3f}{plain:>10.3f}{plain / fast:>8.1f}")
     for name, seconds in peers.time_searches(training, redshift, photometry, K) if options.peers else ():
         print(
             f"{name:<36}{'':>10}"

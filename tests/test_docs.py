@@ -107,4 +107,6 @@ def test_the_paper_notebook_reproduces_its_findings(tmp_path, monkeypatch):
     assert ks["weights, k = 5"] < ks["photo-z"]
     assert ks["summed p(z), k = 5"] == pytest.approx(ks["weights, k = 5"], abs=0.01)
     assert all(gaps["weighted training"] < gaps["training"] for gaps in results["profile_gaps"].values())
+    distinct = results["distinct"]["tables"]["Table 2: 30 bins, recoverable sample"]
+    assert next(row["chi2"] for row in distinct if row["method"] == "weights, k = 5") < 0.008
     assert list(results["nne_sigma68"].values()) == pytest.approx([1] * 4, abs=0.15)

@@ -1,4 +1,7 @@
-"""Compiled conversions between numbers and their digits."""
+"""Compiled conversions between numbers and their digits.
+
+They are written by hand since they pay: `benchmarks.kernels` times them against numpy.savetxt.
+"""
 
 import numpy as np
 import pyarrow as pa

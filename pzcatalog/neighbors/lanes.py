@@ -3,6 +3,7 @@
 The auto-vectoriser cannot filter or count under a threshold, which is most of a search. These
 primitives emit portable LLVM vectors, which become AVX-512, AVX2 or NEON on the machine at hand.
 Arrays are one-dimensional and contiguous, and no bound is checked.
+`benchmarks.kernels` shows what they gain over SciPy.
 """
 
 from collections.abc import Callable

@@ -131,7 +131,7 @@ def _rows_within(work: Work, runs: list[str], spans: list[Span]) -> pa.Table:
                 pieces += [pa.concat_batches([batch]) for batch in piece.to_batches()]  # a copy lets the mapping go
         except (FileNotFoundError, ValueError, pa.ArrowException):
             raise DamagedWorkError(name) from None
-    return in_order(pa.Table.from_batches(pieces, run.schema), presorted_runs=True)
+    return in_order(pa.Table.from_batches(pieces, run.schema))
 
 
 def _cuts(done: Partition, low: float, high: float, parts: int) -> list[Key]:

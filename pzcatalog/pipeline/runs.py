@@ -9,12 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pzcatalog.catalog.slices import Slicing
+from pzcatalog.neighbors.jit import kernel
 from pzcatalog.observations import Observations
 from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
 
 Key = tuple[float, Any]  # a position, and an id or None for the first row there
 CARRIED = "carried:"
+_DIGITS, _DIGIT_BITS = 3, 11
 
 
 def write_run(path: Path, run: pa.Table) -> str:
@@ -35,19 +37,46 @@ def galaxies_of(table: pa.Table) -> Observations:
     return Observations.from_columns(dict(zip(table.column_names, table.columns, strict=True)))
 
 
-def in_order(table: pa.Table, presorted_runs: bool = False) -> pa.Table:
+def in_order(table: pa.Table) -> pa.Table:
     """Sort by position and id. Rows equal in both go by their other values, so input order never shows."""
     table = table.combine_chunks()
     position = table["position"].to_numpy()
-    order = np.argsort(position, kind="stable" if presorted_runs else None)  # the stable sort merges runs
-    ordered = pc.take(table, order, boundscheck=False)
-    same = np.diff(ordered["position"].to_numpy()) == 0
+    order, same = _nearly_in_order(position)
     if same.any():
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
         keys = [(name, "ascending") for name in table.schema.names]
         order[tied] = order[tied][pc.sort_indices(table.take(order[tied]), keys).to_numpy()]
-        ordered = pc.take(table, order, boundscheck=False)
-    return ordered
+    return pc.take(table, order, boundscheck=False)
+
+
+@kernel
+def _nearly_in_order(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Order positions by their first 33 bits, and say which neighbours in that order share them.
+
+    It is a radix sort. `benchmarks.kernels` times it against NumPy's argsort.
+    """
+    if not len(position):
+        return np.empty(0, np.int64), np.empty(0, np.bool_)
+    lowest = position.min()
+    scale = (2.0 ** (_DIGITS * _DIGIT_BITS) - 2) / max(position.max() - lowest, 1e-9)
+    row_bits, digit = 63 - _DIGITS * _DIGIT_BITS, (1 << _DIGIT_BITS) - 1
+    keys, starts = np.empty(len(position), np.int64), np.zeros((_DIGITS, digit + 2), np.int64)
+    for row in range(len(position)):
+        rank = np.int64((position[row] - lowest) * scale)
+        keys[row] = rank << row_bits | row
+        for place in range(_DIGITS):
+            starts[place, np.uint64((rank >> place * _DIGIT_BITS & digit) + 1)] += 1
+    spare = np.empty_like(keys)
+    for place in range(_DIGITS):
+        slots, shift = starts[place].cumsum(), row_bits + place * _DIGIT_BITS
+        for key in keys:
+            bucket = np.uint64(key >> shift & digit)
+            spare[np.uint64(slots[bucket])] = key
+            slots[bucket] += 1
+        keys, spare = spare, keys
+    same = (keys[1:] ^ keys[:-1]) >> row_bits == 0
+    keys &= (1 << row_bits) - 1
+    return keys, same
 
 
 def rows_before(table: pa.Table, key: Key) -> int:
