@@ -30,11 +30,6 @@ class Cut(NamedTuple):
         return (values >= self.low) & (values < self.high)
 
 
-def as_floats(values: np.ndarray) -> np.ndarray:
-    """Return a column to cut on. float32 stays so, or its 0.7 would fall below an edge at 0.7."""
-    return values if values.dtype == np.float32 else values.astype(float)
-
-
 def kept_galaxies(covered: np.ndarray, weight: np.ndarray, only_covered: bool) -> np.ndarray:
     """Return which galaxies count, and refuse if none does."""
     if not weight.any():

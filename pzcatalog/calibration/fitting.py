@@ -1,6 +1,7 @@
 """Fit the networks, and lay out the training galaxies for matching."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,12 @@ class Calibration(NamedTuple):
     density_ratio: np.ndarray  # about how much each counts in the whole photometric sample
     owner: np.ndarray  # each candidate's place in `rows`
     magnitudes: np.ndarray  # each candidate's
+    lacks_last_feature: np.ndarray
     candidates: Placed
+
+    def by_candidate(self, column: np.ndarray) -> np.ndarray:
+        """Return a training column that is the networks' last feature, with NaN for the copies that lost it."""
+        return np.where(self.lacks_last_feature, np.nan, column[self.rows[self.owner]])
 
 
 def fit_calibration(
@@ -102,26 +108,36 @@ def fit_calibration(
     rows, owner, copies_of_row = np.unique(source, return_inverse=True, return_counts=True)
     each = len(source) / len(rows)
     relative = completeness / _local_means(candidates.points, completeness, round(_COMPLETENESS_NEIGHBORS * each))
+    lacks_last_feature = np.ones(len(copies), bool) if copies.features is None else np.isnan(copies.features[:, -1])
     matches = min(round(_MATCHES * each), _MOST_MATCHES)
     return Calibration(
         networks, matches, rows, spectra.redshift[rows], np.bincount(owner, relative) / copies_of_row,
-        np.bincount(owner, ratio * completeness), owner.astype(np.int32), copies.magnitudes, candidates,
+        np.bincount(owner, ratio * completeness), owner.astype(np.int32), copies.magnitudes,
+        lacks_last_feature, candidates,
     )  # fmt: skip
 
 
 def _like_the_photometry(
     training: Observations, rows: np.ndarray, photometry: Observations, depths: DepthComparison, seed: int
 ) -> tuple[Observations, np.ndarray]:
-    """Return training galaxies with the photometry's noise and missing bands, and the row that each came from."""
+    """Return training galaxies with the photometry's noise and missing values, and the row that each came from."""
     more_gaps = np.isnan(photometry.magnitudes).mean(axis=0) - np.isnan(training.magnitudes).mean(axis=0)
+    feature_loss = np.zeros(0)
+    if training.features is not None and photometry.features is not None:
+        ours, theirs = (np.isnan(each).mean(axis=0) for each in (training.features, photometry.features))
+        feature_loss = (theirs - ours) / np.maximum(1 - ours, 1e-9)
     if bands_to_match(depths, photometry).any():
         wanted = _NOISY_COPIES
-    elif more_gaps.max() > _NOTABLY_GAPPY:
+    elif np.append(more_gaps, feature_loss).max() > _NOTABLY_GAPPY:
         wanted = _GAPPY_COPIES
     else:
         return training.take(rows), rows
     source = rows.repeat(np.clip(_MOST_COPIES_MADE // len(rows), 1, wanted))
-    return noisy_copies(training, photometry, source, seed, depths).observations, source
+    copies = noisy_copies(training, photometry, source, seed, depths).observations
+    if copies.features is not None and len(feature_loss):
+        lost = np.random.default_rng([seed, 5]).random(copies.features.shape) < feature_loss
+        copies = replace(copies, features=np.where(lost, np.nan, copies.features))
+    return copies, source
 
 
 def _thinned(ratio: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

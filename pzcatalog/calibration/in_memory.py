@@ -88,9 +88,8 @@ def calibrate(
     if isinstance(bins, int):
         bins = equal_weight_edges(values, weight * kept, bins)
     cuts = [Cut("all")] if by is None and list(bins) == [-np.inf, np.inf] else bins_between(bins, quantity, quantity)
-    source = calibration.rows[calibration.owner]
-    known = {} if training_by is None else {COLUMN: training_by[source]}
-    matcher = Matcher(calibration, np.array([cut.holds(known, len(source)) for cut in cuts]))
+    known = {} if training_by is None else {COLUMN: calibration.by_candidate(training_by)}
+    matcher = Matcher(calibration, np.array([cut.holds(known, len(calibration.owner)) for cut in cuts]))
     tally = matcher.new_tally()
     members = matcher.count(tally, placed, weight, [cut.holds({quantity: values}, size) for cut in cuts], only_covered)
 

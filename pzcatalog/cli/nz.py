@@ -105,7 +105,7 @@ def nz(
         heading = f"Method: weights, the paper's at k = {settings.ball_neighbors}{reason}."
     lines = [
         heading,
-        *_mean_lines(results, chosen),
+        *_mean_lines(results, chosen, covered),
         f"The unweighted training set has a mean of {results.training_mean:.4f}.",
     ]
     if chosen is NzMethod.calibrated:
@@ -118,14 +118,14 @@ def nz(
     show(progress, [*lines, where_saved(settings.output)], method=chosen.value, means=means, mean_errors=errors)
 
 
-def _mean_lines(results: "NzResults", method: NzMethod) -> list[str]:
+def _mean_lines(results: "NzResults", method: NzMethod, only_covered: bool) -> list[str]:
     samples = results.samples
     columns = {
         "sample": samples.names,
         "galaxies": [f"{count:,}" for count in samples.galaxies],
         "mean redshift": list(map(_fixed, samples.mean)),
         "error": list(map(_fixed, samples.mean_error)),
-        "uncovered": [f"{share:.1%}" for share in samples.uncovered],
+        "left out" if only_covered else "uncovered": [f"{share:.1%}" for share in samples.uncovered],
         "by weights": list(map(_fixed, results.weights_mean)),
         "by summed p(z)": list(map(_fixed, results.summed_mean)),
     }

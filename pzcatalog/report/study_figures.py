@@ -15,7 +15,6 @@ TRUTH = "true"
 
 def nz_panels(edges: np.ndarray, groups: dict[str, Curves], errors: Curves | None = None) -> Figure:
     """Draw a panel for each group of densities. `errors` go, by group, on its first estimate."""
-    centers = (edges[1:] + edges[:-1]) / 2
     with panels(len(groups), 2, (7.5 if len(groups) == 1 else 5.2, 3.4)) as (figure, axes):
         for ax, (title, curves) in zip(axes, groups.items(), strict=True):
             if TRUTH in curves:
@@ -24,9 +23,8 @@ def nz_panels(edges: np.ndarray, groups: dict[str, Curves], errors: Curves | Non
             for name, values in estimates.items():
                 ax.stairs(values, edges, linewidth=1.3, baseline=None, label=name)
             if errors and title in errors:
-                ax.errorbar(
-                    centers, next(iter(estimates.values())), errors[title], fmt="none", color=BLUE, linewidth=0.9
-                )
+                first, error = next(iter(estimates.values())), errors[title]
+                ax.stairs(first + error, edges, baseline=first - error, fill=True, color=BLUE, alpha=0.25)
             ax.set(xlabel="redshift", ylabel="density", title=title, xlim=occupied(edges, *curves.values()))
             ax.legend(loc="upper right")
     return figure

@@ -181,6 +181,7 @@ def test_tables_keep_a_row_for_every_row():
         ({"weight": np.ones(3)}, "100 rows"),
         ({"weight": -np.ones(100)}, "negative"),
         ({"weight": np.zeros(100)}, "weight of 0"),
+        ({"weight": np.resize([1, 2, 9999], 100)}, "looks like a code"),
         ({"training_weight": np.arange(100) < 20}, "50 distinct"),
         ({"training_by": np.ones(100)}, "needs by"),
         ({"neighbors": 5}, "does not apply"),

@@ -122,6 +122,32 @@ def test_a_tables_own_z_phot_cuts_both_tables(method, measure, caplog):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_a_missing_value_puts_a_galaxy_in_no_bin_but_leaves_it_in_the_whole(method, measure, caplog):
+    training, photometry = blurred(survey(800, 1), 1), blurred(survey(2000, 2), 2)
+    lacking = (photometry["r"] > 19.5) & (photometry.index % 3 > 0)
+    photometry["z_phot"] = photometry["z_phot"].mask(lacking, np.resize([-99, np.nan, -1, 99], 2000))
+    training.loc[::20, "z_phot"] = -99
+    found = measure(
+        training, photometry, {"unobserved": "-1"}, method=method, by="z_phot", bins=2, resamples=30
+    ).samples
+    known = photometry[~lacking].sort_values("z_phot")["redshift"].to_numpy()
+    truth = [photometry["redshift"].mean(), known[: found.galaxies[2]].mean(), known[found.galaxies[2] :].mean()]
+    assert found.galaxies[2:].sum() == len(known)
+    np.testing.assert_array_less(np.abs(found.mean[[0, 2, 3]] - truth), 3 * found.mean_error[[0, 2, 3]])
+    assert found.uncovered[0] < 0.05
+    assert "of the photometry rows have no value of z_phot" in caplog.text
+
+
+def test_left_out_galaxies_are_named_so_and_exports_hold_every_redshift(tables, tmp_path):
+    tables.training.assign(redshift=3 * tables.training["redshift"]).to_parquet(tmp_path / "t.parquet")
+    flags = ["--neighbors", 5, "--covered", "--bootstrap", 0, "--export", "twopoint", "--output", tmp_path / "nz"]
+    assert "left out" in cli("nz", "--training", tmp_path / "t.parquet", tables.flags[1], *flags)
+    row, nz = Table.read(tmp_path / "nz/means.ecsv")[0], fits.getdata(tmp_path / "nz/nz.twopoint.fits")
+    assert (row["uncovered"], row["left_out"]) == (0, pytest.approx(1 - row["galaxies"] / 900))
+    assert np.average(nz["Z_MID"], weights=nz["BIN1"]) == pytest.approx(row["mean"], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_galaxies_count_by_their_weight_even_if_they_lack_a_band(method, measure, tables):
     photometry = tables.photometry.assign(w=np.where(tables.photometry["r"] > 20, 4.0, 1))
     photometry.loc[photometry["r"] > 19.7, "u"] = np.nan

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, as_floats, band_quantity, bins_between, equal_weight_edges
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, band_quantity, bins_between, equal_weight_edges
 from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import TrainingInput
+from pzcatalog.settings import Settings
+from pzcatalog.studies.nz.missing import column_codes, tell_of_missing, without_codes
 from pzcatalog.studies.nz.options import EVERYONE, RECOVERABLE, NzOptions
+from pzcatalog.tables.codes import Code
 from pzcatalog.tables.columns import find_column
+from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.source import Source, with_carried
 
 OWN_Z_PHOT = "pzcatalog.z_phot"  # ours, even if the table has a z_phot
@@ -23,6 +27,7 @@ class Binning(NamedTuple):
     quantity: str = ""  # as `Cut` names it
     label: str = ""
     training_values: np.ndarray | None = None  # of a column that the training set has too
+    codes: tuple[Code, ...] = ()  # for missing values in the photometry's column
 
     @property
     def column(self) -> str | None:
@@ -42,7 +47,9 @@ class Binning(NamedTuple):
         return bins_between(edges, self.quantity, self.label)
 
 
-def choose_binning(by: str | None, training: TrainingInput, photometry: Source) -> tuple[Binning, Source]:
+def choose_binning(
+    by: str | None, training: TrainingInput, photometry: Source, settings: Settings
+) -> tuple[Binning, Source]:
     """Find what `by` names, and say what follows from it. Also return the photometry, set to read that column."""
     bands = training.training.bands
     if by is None:
@@ -56,15 +63,18 @@ def choose_binning(by: str | None, training: TrainingInput, photometry: Source) 
         raise holds_text(by)
     if by == Z_PHOT:
         _log.info(f"Binning on the photometry's own z_phot. --by {OWN_Z_PHOT} would bin on pzcatalog's.")
+    training_codes, codes = (column_codes(TableOptions.of(settings, table)) for table in ("training", "photometry"))
+    known = None if known is None else without_codes(known, training_codes)
     if known is None or not np.isfinite(known).any():
         _log.warning(
             f"The training set has no values of {by}, so only the photometry is cut. This assumes that {by} is a "
             "function of the bands and features in use, and knows nothing more of a galaxy's redshift. If it does, the "
             f"bins' N(z) are wrong: give the training set the same {by}."
         )
-        return Binning(COLUMN, by), photometry
+        return Binning(COLUMN, by, None, codes), photometry
     _log.info(f"Both tables are cut on {by}. This assumes that it was measured in the same way in both.")
-    return Binning(COLUMN, by, as_floats(known)), photometry
+    tell_of_missing(known, by, "training")
+    return Binning(COLUMN, by, known, codes), photometry
 
 
 def holds_text(by: str) -> InputError:

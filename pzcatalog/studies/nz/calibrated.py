@@ -27,6 +27,7 @@ from pzcatalog.redshift.depth import DepthComparison, bands_to_match, compare_de
 from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS
 from pzcatalog.settings import Settings
 from pzcatalog.studies.nz.binning import Binning, all_cuts
+from pzcatalog.studies.nz.missing import refuse_coded_weights, tell_of_missing
 from pzcatalog.studies.nz.options import NzOptions, NzResults, patches_of, warn_passed_over, without_each_survey
 from pzcatalog.studies.nz.streaming import Chunk, Plan, Reading, Survey
 from pzcatalog.studies.nz.weighted import PaperWeights
@@ -58,7 +59,7 @@ def calibrated_nz(
         study = _Study(given, options, binning, progress)
         connection = connect(cluster, photometry.rows, work.root, client)
         runner = Runner(work, progress, lambda: stack.enter_context(connection), cluster.patience)
-        reading = Reading(photometry.schema, Selection.of(settings), binning.column)
+        reading = Reading(photometry.schema, Selection.of(settings), binning.column, binning.codes)
         survey = Survey(runner, photometry, reading, settings.chunk_rows)
         return study.run(survey, work, folder and folder / "bins")
 
@@ -82,6 +83,9 @@ class _Study:
 
     def run(self, survey: Survey, work: Work, bins_folder: Path | None) -> NzResults:
         training, options, drawn = self.given.training, self.options, survey.draw(self.method.seed)
+        refuse_coded_weights(drawn.galaxies.weight, "photometry")
+        if self.binning.column:
+            tell_of_missing(drawn.values, self.binning.column, "photometry")
         depths = compare_depths(training.observed, drawn.galaxies)
         self._tell_depths(depths, drawn.galaxies)
         everyone, weight = np.arange(len(training.redshift)), weights_of(drawn.galaxies)
@@ -133,7 +137,9 @@ class _Study:
     ) -> Distributions:
         options, rows = self.options, trained[calibration.rows]
         magnitudes = Observations(calibration.magnitudes).filled(plan.limits)
-        columns = {name: values[rows[calibration.owner]] for name, values in self.binning.training_quantities.items()}
+        columns = {
+            name: calibration.by_candidate(values[trained]) for name, values in self.binning.training_quantities.items()
+        }
         known = band_quantities(magnitudes) | columns
         pools = np.array([cut.holds(known, len(magnitudes)) for cut in plan.cuts])
         tally = survey.tally(calibration, pools, plan, space, bins_folder)

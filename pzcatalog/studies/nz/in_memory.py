@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import as_floats
 from pzcatalog.calibration.in_memory import Tomography, calibrate
 from pzcatalog.calibration.spectra import Spectra
 from pzcatalog.errors import InputError
 from pzcatalog.estimators.method import Method
 from pzcatalog.settings import INPUT, load_settings, setting_names
+from pzcatalog.studies.nz.missing import column_codes, refuse_coded_weights, tell_of_missing, without_codes
 from pzcatalog.tables.hashing import hash_column
 from pzcatalog.tables.loading import Loaded, load
 from pzcatalog.tables.memory import memory_source
@@ -96,6 +96,8 @@ def calibrate_nz(
     source = memory_source(TableOptions.of(chosen, "photometry"), photometry, PHOTOMETRY_ROLES, bands).with_bands(bands)
     loaded, method = _weighted(load(source), weight, "weight"), Method.of(chosen, bands)
     prepared = prepare_training(known, bands, chosen.limits)
+    refuse_coded_weights(known.galaxies.weight, "training")
+    refuse_coded_weights(loaded.galaxies.weight, "photometry")
     found = calibrate(
         Spectra(prepared.observed, prepared.redshift, prepared.group, prepared.survey, _positions(known)),
         loaded.galaxies,
@@ -103,8 +105,8 @@ def calibrate_nz(
         method.grid.edges,
         reference=bands.index(method.reference_band),
         bins=_checked_bins(bins),
-        by=None if by is None else _usable(by, loaded, "by"),
-        training_by=None if training_by is None else _usable(training_by, known, "training_by"),
+        by=None if by is None else _column(by, loaded, "by", TableOptions.of(chosen, "photometry")),
+        training_by=None if training_by is None else _column(training_by, known, "training_by", options),
         positions=_positions(loaded),
         only_covered=covered,
         sample_variance=sample_variance,
@@ -131,18 +133,26 @@ def _checked_bins(bins: Any) -> int | list[float]:
 def _usable(values: Any, loaded: Loaded, name: str) -> np.ndarray:
     """Return the values of the rows that were not rejected."""
     try:
-        array = np.ma.filled(as_floats(np.asanyarray(values)), np.nan)
+        array = np.asanyarray(values)
+        if array.dtype.kind not in "fiu" or np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.shape != (loaded.read,):
         raise InputError(f"{name} must be an array with a number for each of the table's {loaded.read:,} rows.")
-    return array[loaded.roles["number"]]
+    return np.asarray(array)[loaded.roles["number"]]
+
+
+def _column(values: Any, loaded: Loaded, name: str, options: TableOptions) -> np.ndarray:
+    column = without_codes(_usable(values, loaded, name), column_codes(options))
+    tell_of_missing(column, name, options.name)
+    return column
 
 
 def _weighted(loaded: Loaded, weight: Any, name: str) -> Loaded:
     if weight is None:
         return loaded
-    weight = _usable(weight, loaded, name)
+    weight = _usable(weight, loaded, name).astype(float)
     if not (np.isfinite(weight) & (weight >= 0)).all():
         raise InputError(f"{name} has values that are negative or missing. Give such rows a weight of 0.")
     return replace(loaded, galaxies=replace(loaded.galaxies, weight=weight))

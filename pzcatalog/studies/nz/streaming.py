@@ -10,7 +10,7 @@ from typing import NamedTuple, get_type_hints
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, as_floats, band_quantities, bin_numbers, with_feature
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, band_quantities, bin_numbers, with_feature
 from pzcatalog.calibration.fitting import SAMPLE_ROWS, Calibration
 from pzcatalog.calibration.matching import Matcher, Tally
 from pzcatalog.calibration.placing import Networks, Placed, folds_of, lottery_numbers, place
@@ -27,7 +27,9 @@ from pzcatalog.storage.arrays import flattened, restored
 from pzcatalog.storage.files import atomic_path
 from pzcatalog.studies.nz.binning import holds_text
 from pzcatalog.studies.nz.bins import bin_file_name, bin_writer
+from pzcatalog.studies.nz.missing import without_codes
 from pzcatalog.studies.nz.options import RECOVERABLE
+from pzcatalog.tables.codes import Code
 from pzcatalog.tables.hashing import hash_column
 from pzcatalog.tables.loading import nothing_left, warn_of_rejections
 from pzcatalog.tables.rows import NeedsTextError, Rows, Selection, read_rows
@@ -47,11 +49,11 @@ class Chunk(NamedTuple):
     positions: np.ndarray  # (n, 2) RA and Dec
 
     @classmethod
-    def of(cls, rows: Rows, column: str | None) -> "Chunk":
+    def of(cls, rows: Rows, reading: "Reading") -> "Chunk":
         """Take what the calibration needs of a batch."""
         values = np.full(len(rows.galaxies), np.nan)
-        if column:
-            values = as_floats(rows.carried[column].to_numpy(zero_copy_only=False))
+        if reading.column:
+            values = without_codes(rows.carried[reading.column].to_numpy(zero_copy_only=False), reading.codes)
         positions = np.column_stack([rows.roles["ra"], rows.roles["dec"]])
         return cls(rows.galaxies, hash_column(rows.roles["id"]), values, positions)
 
@@ -94,6 +96,7 @@ class Reading:
     schema: Schema
     selection: Selection
     column: str | None
+    codes: tuple[Code, ...]  # for missing values in it
 
     def batches(self, parts: list[Part]) -> Iterator[Rows]:
         """Stream the rows."""
@@ -167,7 +170,7 @@ def draw_galaxies(_: Work, __: int, parts: list[Part], reading: Reading, share: 
     """Return a share of the galaxies, and account for the rows."""
     read, used, reasons, chunks = 0, 0, Counter[str](), []
     for rows in reading.batches(parts):
-        read, used, chunk = read + rows.read, used + len(rows.galaxies), Chunk.of(rows, reading.column)
+        read, used, chunk = read + rows.read, used + len(rows.galaxies), Chunk.of(rows, reading)
         reasons.update(rows.rejected["reason"].to_pylist())
         chunks.append(chunk.take(np.flatnonzero(lottery_numbers(chunk.galaxies, chunk.keys, seed) < share)))
     record: Record = {"read": read, "used": used, "reasons": reasons}
@@ -195,7 +198,7 @@ def match_galaxies(
             draft = stack.enter_context(atomic_path(work.root / bin_file_name(number), durable=False))
             writer = stack.enter_context(bin_writer(draft, reading.schema.id_type))
         for batches in _in_blocks(reading.batches(parts)):
-            chunk = Chunk.joined([Chunk.of(rows, reading.column) for rows in batches])
+            chunk = Chunk.joined([Chunk.of(rows, reading) for rows in batches])
             size, used = len(chunk.keys), used + len(chunk.keys)
             placed, quantities = plan.look_at(chunk, matcher.calibration.networks, space.receive() if space else None)
             members = [cut.holds(quantities, size) for cut in plan.cuts]

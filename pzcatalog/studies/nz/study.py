@@ -16,6 +16,7 @@ from pzcatalog.settings import Settings
 from pzcatalog.studies.nz.binning import choose_binning
 from pzcatalog.studies.nz.calibrated import calibrated_nz
 from pzcatalog.studies.nz.exports import EXPORTS, check_exports, write_exports
+from pzcatalog.studies.nz.missing import refuse_coded_weights
 from pzcatalog.studies.nz.options import CALIBRATED, NzOptions, NzResults
 from pzcatalog.studies.nz.tables import FILES, write_tables
 from pzcatalog.studies.nz.weighted import weighted_samples
@@ -36,11 +37,12 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress, client:
         is_calibrated = options.method == CALIBRATED
         columns = (options.by,) if options.by else ()
         given = read_training(settings, columns=columns, needs_every_band=False if is_calibrated else None)
+        refuse_coded_weights(given.training.observed.weight, "training")
         pa.default_memory_pool().release_unused()  # what reading a large training set took
-        if options.export and is_calibrated and "grid" not in settings.model_fields_set:
+        if options.export and "grid" not in settings.model_fields_set:
             given = replace(given, method=given.method._replace(grid=_grid_for(given.training.redshift)))
             _log.info(f"So that the exports lose no redshift, the grid is {_as_flag(given.method.grid)}.")
-        binning, photometry = choose_binning(options.by, given, open_photometry(settings, given))
+        binning, photometry = choose_binning(options.by, given, open_photometry(settings, given), settings)
         if settings.ra_range:
             require_role(photometry, "ra")
         if is_calibrated:
@@ -103,10 +105,10 @@ def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray
             f"{samples.mean[worst]:.4f} ± {samples.mean_error[worst]:.4f}. A build's N(z) comes from those weights, "
             "which lean towards the training set; use the calibrated one."
         )
-    if not options.covered and bins.uncovered.max() > _MOST_UNCOVERED:
+    if not options.covered and samples.uncovered.max() > _MOST_UNCOVERED:
         _log.warning(
-            f"{bins.uncovered.max():.0%} of '{bins.names[bins.uncovered.argmax()]}' has no spectra like it. Its N(z) "
-            "is an extrapolation, which the errors do not cover. --covered leaves such galaxies out."
+            f"{samples.uncovered.max():.0%} of '{samples.names[samples.uncovered.argmax()]}' has no spectra like it. "
+            "Its N(z) is an extrapolation, which the errors do not cover. --covered leaves such galaxies out."
         )
     if bins.off_grid.max() > _MOST_OFF_GRID:
         _log.warning(

@@ -36,7 +36,8 @@ def write_tables(folder: Path, results: NzResults, options: NzOptions, k: int) -
         "bin": [results.bins.index(name) if name in results.bins else -1 for name in samples.names],
         "weight": samples.weight,
         "weights_mean": results.weights_mean,
-        "uncovered": samples.uncovered,
+        "uncovered": samples.uncovered * (not options.covered),
+        "left_out": samples.uncovered * options.covered,
         "off_grid": samples.off_grid,
     }
     write_ecsv(folder / "means.ecsv", means, meta | {"covered": options.covered})

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, as_floats, band_quantities, bin_numbers, kept_galaxies
+from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, band_quantities, bin_numbers, kept_galaxies
 from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.spectra import weights_of
 from pzcatalog.cluster.progress import Progress
@@ -25,6 +25,7 @@ from pzcatalog.redshift.space import Space
 from pzcatalog.redshift.weights import recoverable
 from pzcatalog.studies.nz.binning import Binning, all_cuts, holds_text
 from pzcatalog.studies.nz.bins import bin_file_name, bin_writer
+from pzcatalog.studies.nz.missing import refuse_coded_weights, tell_of_missing, without_codes
 from pzcatalog.studies.nz.options import (
     RECOVERABLE,
     NzOptions,
@@ -89,6 +90,7 @@ def weighted_samples(
 ) -> NzResults:
     """Measure every sample, and write each galaxy's bin if there is a folder."""
     training, galaxies, size = given.training, loaded.galaxies, len(loaded.galaxies)
+    refuse_coded_weights(galaxies.weight, "photometry")
     subsets = without_each_survey(training.surveys, training.survey) if options.leave_out else {}
     groups: Groups = (training.group if options.resample == "objects" else None, None)
     if options.resample == "patches":
@@ -105,7 +107,8 @@ def weighted_samples(
     elif binning.column:
         if (values := loaded.carried[binning.column]).dtype.kind not in "fiub":
             raise holds_text(binning.column)
-        quantities[COLUMN] = as_floats(values)
+        quantities[COLUMN] = without_codes(values, binning.codes)
+        tell_of_missing(quantities[COLUMN], binning.column, "photometry")
     kept = kept_galaxies(covered, weight, options.covered)
     bins = binning.bins(options, quantities.get(binning.quantity), weight * kept)
     rows = {

@@ -1,0 +1,49 @@
+"""Codes for missing values, in the column that galaxies are binned on and in their weights."""
+
+import logging
+
+import numpy as np
+
+from pzcatalog.errors import InputError
+from pzcatalog.tables.codes import Code, Codes
+from pzcatalog.tables.options import TableOptions
+
+_NINES = (99.0, 99.9, 99.99, 999.0, 9999.0)
+_IMPLAUSIBLE_WEIGHT = 10  # times the largest of the others
+_log = logging.getLogger(__name__)
+
+
+def column_codes(options: TableOptions) -> tuple[Code, ...]:
+    """Return the codes of --unobserved that can apply to a column that is no magnitude."""
+    return tuple(code for code in Codes.parse((), options.unobserved).unobserved if not code.bounds_magnitudes)
+
+
+def without_codes(values: np.ndarray, codes: tuple[Code, ...]) -> np.ndarray:
+    """Return a column to cut on, with NaN where it is missing. Among whole numbers, 99 is a value like any other."""
+    signs = (-1, 1) if values.dtype.kind == "f" else (-1,)
+    # float32 stays so, or its 0.7 would fall below an edge at 0.7.
+    values = values if values.dtype == np.float32 else values.astype(float)
+    usual = [Code("", sign * nines) for sign in signs for nines in _NINES]
+    is_code = np.any([code.matches(values) for code in (*usual, *codes)], axis=0)
+    return np.where(is_code | np.isinf(values), np.nan, values)
+
+
+def tell_of_missing(values: np.ndarray, column: str, table: str) -> None:
+    """Say how much of a column is missing."""
+    if share := np.isnan(values).mean():
+        _log.warning(
+            f"{100 * share:.2g}% of the {table} rows have no value of {column}, or a code such as -99. They are in no "
+            "bin, but count in the other samples."
+        )
+
+
+def refuse_coded_weights(weight: np.ndarray | None, table: str) -> None:
+    """Refuse weights such as 9999, which would outweigh the rest. The readers reject negative ones."""
+    if weight is None:
+        return
+    is_code = np.any([Code("", nines).matches(weight) for nines in _NINES], axis=0)
+    if is_code.any() and weight[is_code].max() > _IMPLAUSIBLE_WEIGHT * weight[~is_code].max(initial=0) > 0:
+        raise InputError(
+            f"Some {table} rows have a weight of {weight[is_code].max():g}, which looks like a code for a missing "
+            f"value. Give them a weight of 0, or leave them out with --{table}-cut."
+        )
