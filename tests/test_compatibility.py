@@ -21,7 +21,7 @@ def folders(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["weights", "guided"])
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_catalog_and_model_still_open_and_give_their_pofz(version, name, build, tmp_path):
     shutil.unpack_archive(ROOT / f"tests/format-{version}.tar.xz", tmp_path, filter="data")
     stored, photometry = tmp_path / name, tmp_path / "photometry.parquet"
@@ -32,10 +32,13 @@ def test_a_stored_catalog_and_model_still_open_and_give_their_pofz(version, name
     assert sorted(again.table["id"]) == list(pd.read_parquet(photometry)["id"])
     for file_format in pzcatalog.open_catalog(stored).manifest["formats"]:
         galaxies = pzcatalog.open_catalog(stored, format=file_format).select(ids=again.table["id"])
-        np.testing.assert_allclose(galaxies.pofz, again.pofz, atol=5e-3)
-        assert file_format == "dr7" or galaxies.table[["id", "ra", "flags", "type"]].equals(
-            again.table[["id", "ra", "flags", "type"]]
-        )
+        galaxies = galaxies[np.argsort(galaxies.table["ra"].to_numpy())]  # not every format is in that order
+        if file_format == "quantiles":
+            np.testing.assert_allclose(galaxies.quantiles([0.16, 0.84]), again.quantiles([0.16, 0.84]), atol=2e-3)
+        else:
+            np.testing.assert_allclose(galaxies.pofz, again.pofz, atol=5e-3)
+        columns = ["id", "ra"] if file_format == "dr7" else ["id", "ra", "flags", "type"]
+        assert galaxies.table[columns].equals(again.table[columns])
 
 
 def test_the_releases_of_format_1_keep_their_history(folders):
