@@ -15,6 +15,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from pzcatalog.cluster.batch import fleet_of
+from pzcatalog.cluster.overlap import allow_overlap
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.cluster.work import Record, Work
 from pzcatalog.errors import DISK_FULL, RESUME, BuildError, PzCatalogError, RedoError
@@ -192,7 +193,11 @@ def _messages(numbers: list[int], threads: int) -> Iterator[list[list[int]]]:
 
 
 def _perform_all(jobs: list[Job], work: Work, version: str) -> list[Record | Exception]:
-    return [job.perform(work, version) for job in jobs]
+    outcomes = []
+    for job in jobs:
+        allow_overlap(job is jobs[-1])
+        outcomes.append(job.perform(work, version))
+    return outcomes
 
 
 def _progressed(client: Any) -> float:

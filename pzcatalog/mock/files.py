@@ -1,5 +1,6 @@
 """The mock's files, each signed so that a later mock replaces it and nothing else."""
 
+import re
 from pathlib import Path
 
 import pyarrow as pa
@@ -9,6 +10,7 @@ from pzcatalog.errors import InputError
 from pzcatalog.storage.files import atomic_path, fingerprint
 
 _KEY = b"pzcatalog mock"
+_MARK_OF_FORMAT_1 = {b"pzcatalog": b"mock"}
 
 
 def write_signed(table: pa.Table, path: Path) -> None:
@@ -42,6 +44,8 @@ def _is_signed(path: Path) -> bool:
         return False
     try:
         with pq.ParquetFile(path) as file:
+            if file.schema_arrow.metadata == _MARK_OF_FORMAT_1:
+                return re.fullmatch(r"(training|part-\d{5})\.parquet", path.name) is not None
             signature = (file.schema_arrow.metadata or {}).get(_KEY)
             return signature is not None and signature == _signature(file.read(), path)
     except (OSError, pa.ArrowException):

@@ -14,6 +14,7 @@ from pzcatalog.catalog.formats.blocks import Blocks, Contents, as_lists
 from pzcatalog.catalog.row_checks import slice_problems
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.catalog.summary import Summary, combined, summarize
+from pzcatalog.cluster.overlap import overlapping
 from pzcatalog.cluster.work import DamagedWorkError, Record, Work
 from pzcatalog.errors import BuildError
 from pzcatalog.pipeline.chunks import ChunkFile
@@ -55,9 +56,12 @@ def estimate_slices(
         table = pa.concat_tables(table[start:stop] for start, stop in spans)
     results = _Results(table, shared, output)
     records, start = {}, 0
-    for (number, key), (first, past) in zip(keys.items(), spans, strict=True):
-        rows, start = slice(start, start + past - first), start + past - first
-        records[key] = _write_slice(work, key, number, output, [results.batch[rows]].__iter__, results.summary(rows))
+    with overlapping():
+        for (number, key), (first, past) in zip(keys.items(), spans, strict=True):
+            rows, start = slice(start, start + past - first), start + past - first
+            records[key] = _write_slice(
+                work, key, number, output, [results.batch[rows]].__iter__, results.summary(rows)
+            )
     return records
 
 

@@ -12,25 +12,21 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from pzcatalog.storage.direct import DirectFile
+
 _READ_BYTES = 1 << 20
-_FLUSH_BYTES = 8 << 20
 
 
 class ChecksummedFile(io.RawIOBase):
     """A stream that hashes what is written to it."""
 
-    def __init__(self, file: io.BufferedWriter, durable: bool) -> None:
-        self._file, self._hash, self._size, self._flushed = file, xxhash.xxh3_128(), 0, 0
-        self._flush_early = durable and hasattr(os, "posix_fadvise")
+    def __init__(self, file: io.BufferedWriter | DirectFile) -> None:
+        self._file, self._hash, self._size = file, xxhash.xxh3_128(), 0
 
     def write(self, data: Any) -> int:
         self._hash.update(data)
         written = self._file.write(data)
         self._size += written
-        if self._flush_early and self._size - self._flushed >= _FLUSH_BYTES:
-            # This starts the disk on what is written so far, so that the final fsync has little to wait for.
-            os.posix_fadvise(self._file.fileno(), 0, self._size, os.POSIX_FADV_DONTNEED)
-            self._flushed = self._size
         return written
 
     def tell(self) -> int:
@@ -62,7 +58,12 @@ def atomic_path(path: Path, durable: bool = True) -> Iterator[Path]:
 def atomic_file(path: Path, durable: bool = True) -> Iterator[ChecksummedFile]:
     """Write a file atomically. Work that can be redone need not be `durable`: its checksum shows any loss."""
     with atomic_path(path, durable) as temporary, temporary.open("wb") as file:
-        yield ChecksummedFile(file, durable)
+        if not durable:  # the next stage reads it, so it had better stay in the cache
+            yield ChecksummedFile(file)
+            return
+        direct = DirectFile(file.fileno())
+        yield ChecksummedFile(direct)
+        direct.finish()
 
 
 def write_text(path: Path, text: str, durable: bool = True) -> None:
