@@ -36,6 +36,7 @@ class Queries:
 
     galaxies: Observations
     basis: Basis
+    tiled_rows: np.ndarray | None = None  # as for `Space.locate`
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
@@ -45,7 +46,7 @@ class Queries:
     @cached_property
     def located(self) -> list[Located]:
         """Their places in the training set's space."""
-        return self.basis.space.locate(self.magnitudes)
+        return self.basis.space.locate(self.magnitudes, self.tiled_rows)
 
 
 class Photometry(Protocol):

@@ -71,9 +71,9 @@ class Predictor:
         """Return p(z), with only the estimator's own flags."""
         return self.estimator.predict(Queries(galaxies, self.basis))
 
-    def predict(self, galaxies: Observations) -> Estimates:
+    def predict(self, galaxies: Observations, tiled_rows: np.ndarray | None = None) -> Estimates:
         """Return p(z) and all flags."""
-        queries = Queries(galaxies, self.basis)
+        queries = Queries(galaxies, self.basis, tiled_rows)
         estimates = self.estimator.predict(queries)
         estimates.flags[~recoverable(self.coverage, queries.magnitudes, queries.located)] |= flags.NOT_RECOVERABLE
         estimates.flags[galaxies.is_incomplete] |= flags.MISSING_BAND

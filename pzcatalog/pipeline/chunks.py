@@ -52,6 +52,14 @@ class ChunkFile:
             raise DamagedWorkError(self.chunk.key)
         return pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
 
+    def keep_tiled_rows(self, work: Work, rows: np.ndarray) -> None:
+        """Store the order in which the galaxies were searched for, so that the next search need not find it again."""
+        work.save(f"tiles-{self.checksum}", {"rows": rows.astype(np.int32)})
+
+    def tiled_rows(self, work: Work) -> np.ndarray | None:
+        """Return that order, if it is there and whole."""
+        return (work.load(f"tiles-{self.checksum}") or {}).get("rows")
+
 
 def plan_chunks(done: Partition) -> list[Chunk]:
     """Cut the catalog into chunks of about `chunk_rows`, in order."""

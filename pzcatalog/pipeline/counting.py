@@ -79,7 +79,10 @@ class ClusterSample(Sample):
 
 def count_chunk(work: Work, key: str, file: ChunkFile, shared: SharedSpace, k: int, limits: np.ndarray) -> Record:
     """Count one chunk in every ball. The counts stay on disk, so that the client gets only sums."""
-    counts = photometric_counts(shared.receive(), galaxies_of(file.read(work)).filled(limits), k)
+    space, magnitudes = shared.receive(), galaxies_of(file.read(work)).filled(limits)
+    counts = photometric_counts(space, magnitudes, k, located := space.locate(magnitudes))
+    if [group.bands for group in located] == [space.all_bands]:
+        file.keep_tiled_rows(work, located[0].rows)
     path = work.save(f"{key}.counts", {"counts": counts.astype(np.uint32)})
     return {"files": {path.name: checksum(path)}}
 

@@ -34,11 +34,11 @@ def working_row_bytes(schema: Schema, precise: bool, parts: Sequence[str]) -> in
 
 
 def work_bytes(rows: float, reading: Reading) -> float:
-    """Return the size of the runs, their id hashes, any merged runs, and the chunks."""
+    """Return the size of the runs, their id hashes, any merged runs, and the chunks with their tiles."""
     most_runs = 2 * rows / reading.run_rows  # pieces of the input may fill a run only by half
     copies = 3 if most_runs > MOST_RUNS_READ_DIRECTLY else 2
     row_bytes = working_row_bytes(reading.schema, reading.precise, reading.parts) + 8 * reading.keeps_row_numbers
-    return rows * (copies * row_bytes + 8)
+    return rows * (copies * row_bytes + 12)
 
 
 def output_bytes(

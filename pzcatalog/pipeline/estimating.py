@@ -49,12 +49,12 @@ def estimate_slices(
     work: Work, file: ChunkFile, shared: SharedPredictor, output: Output, keys: dict[int, str]
 ) -> Record:
     """Write the slices of a chunk that `keys` names, and return their records by key."""
-    table = file.read(work)
+    table, tiled_rows = file.read(work), file.tiled_rows(work)
     starts = slice_starts(table, output.slicing)
     spans = [(starts[number], starts[number + 1]) for number in keys]
     if len(keys) < len(file.chunk.slices):
-        table = pa.concat_tables(table[start:stop] for start, stop in spans)
-    results = _Results(table, shared, output)
+        table, tiled_rows = pa.concat_tables(table[start:stop] for start, stop in spans), None
+    results = _Results(table, tiled_rows, shared, output)
     records, start = {}, 0
     with overlapping():
         for (number, key), (first, past) in zip(keys.items(), spans, strict=True):
@@ -67,7 +67,7 @@ def estimate_slices(
 
 def estimate_part(work: Work, key: str, file: ChunkFile, shared: SharedPredictor, output: Output) -> Record:
     """Store the results for one part of a crowded slice."""
-    results = _Results(file.read(work), shared, output)
+    results = _Results(file.read(work), file.tiled_rows(work), shared, output)
     batch, step = results.batch, 8 * output.contents.block_rows
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with (
@@ -146,12 +146,12 @@ def _write_slice(work: Work, key: str, number: int, output: Output, blocks: Bloc
 class _Results:
     """The estimates for a table, as one batch with every output column."""
 
-    def __init__(self, table: pa.Table, shared: SharedPredictor, output: Output) -> None:
+    def __init__(self, table: pa.Table, tiled_rows: np.ndarray | None, shared: SharedPredictor, output: Output) -> None:
         predictor = shared.receive()
         self._reference, self._dz = predictor.model.reference, output.contents.grid.dz
         galaxies = galaxies_of(table)
         self._magnitudes, self._dec = galaxies.filled(predictor.model.training.limits), table["dec"].to_numpy()
-        self._estimates = estimates = predictor.predict(galaxies)
+        self._estimates = estimates = predictor.predict(galaxies, tiled_rows)
         photoz = predictor.photoz(self._magnitudes)
         self.batch = pa.record_batch({
             "id": table["id"].combine_chunks(),

@@ -35,7 +35,7 @@ from pzcatalog.version import __version__
 
 LOWEST_RECALL = 0.95
 _SLICES_A_CHECK = 8
-_TASK_BYTES = 560_000_000  # a million SDSS galaxies with their p(z)
+_TASK_BYTES = 480_000_000  # 900,000 SDSS galaxies with their p(z); a worker may hold two tasks
 _log = logging.getLogger(__name__)
 
 

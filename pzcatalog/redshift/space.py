@@ -76,8 +76,11 @@ class Space:
         reference = int(np.abs(np.array(bands or self.all_bands) - self.metric.reference).argmin())
         return as_points(magnitude_and_colors(magnitudes.astype(np.float64), reference))
 
-    def locate(self, magnitudes: np.ndarray) -> list[Located]:
-        """Group and tile galaxies once, for any number of searches."""
+    def locate(self, magnitudes: np.ndarray, tiled_rows: np.ndarray | None = None) -> list[Located]:
+        """Group and tile galaxies once, for any number of searches.
+
+        `tiled_rows` is an earlier `tile_order` of these same galaxies, if none lacks a band. It only saves time.
+        """
         missing, located = np.isnan(magnitudes), []
         fewest = max(len(self.magnitudes) // _TRAINING_ROWS_A_GALAXY, _FEWEST_FOR_AN_INDEX)
         groups = _by_observed_bands(missing, fewest) if missing.any() else [(np.arange(len(missing)), self.all_bands)]
@@ -86,7 +89,7 @@ class Space:
                 located.append(Located(rows, None, magnitudes[rows]))
                 continue
             points = self.observables(magnitudes[np.ix_(rows, np.array(bands))] if missing.any() else magnitudes, bands)
-            order = tile_order(points)
+            order = tile_order(points) if tiled_rows is None else tiled_rows
             located.append(Located(rows.take(order), bands, points.take(order, axis=0)))
         return located
 

@@ -7,19 +7,22 @@ from pzcatalog.redshift.space import Located, Space
 RECOVERY_NEIGHBORS = 5
 
 
-def photometric_counts(space: Space, magnitudes: np.ndarray, k: int) -> np.ndarray:
+def photometric_counts(
+    space: Space, magnitudes: np.ndarray, k: int, located: list[Located] | None = None
+) -> np.ndarray:
     """Return N_P, the galaxies in each training ball. Counts of separate chunks add up.
 
     A galaxy that lacks a band has no place among the balls. It counts in those of its k nearest training galaxies
     in the bands that it has, which is as many balls as hold a typical galaxy.
     """
     counts = np.zeros(len(space.magnitudes), np.int64)
-    if np.isnan(magnitudes).any():
-        lacks_a_band = np.isnan(magnitudes).any(axis=1)
-        for _, nearest in space.neighbors(space.locate(magnitudes[lacks_a_band]), min(k, len(counts))):
+    for group in space.locate(magnitudes) if located is None else located:
+        if group.bands == space.all_bands:
+            counts += space.full.scan(space.full.ball_radii(k), group.points, tiled=True).counts
+            continue
+        for _, nearest in space.neighbors([group], min(k, len(counts))):
             np.add.at(counts, nearest.ravel(), 1)
-        magnitudes = magnitudes[~lacks_a_band]
-    return counts + space.full.scan(space.full.ball_radii(k), space.observables(magnitudes)).counts
+    return counts
 
 
 def training_counts(space: Space, k: int) -> np.ndarray:
