@@ -48,14 +48,13 @@ def run_build(settings: Settings, progress: Progress, write_report: Reporter, cl
     check_output_is_apart(settings, output)
     with folder.storage_errors(output):
         folder.check_ours(output)
-        hashing = None if (output / MANIFEST).exists() else in_background(fingerprint_inputs, settings, {})
         with progress.stage("prepare"):
             inputs = open_inputs(settings)
         with locked(output):
             folder.finish_commit(output)
             old = _finished_catalog(output, settings)
             with progress.stage("fingerprint"):
-                files = hashing.result() if hashing else fingerprint_inputs(settings, old.inputs if old else {})
+                files = fingerprint_inputs(settings, old.inputs if old else {})
             if old and _is_up_to_date(output, old, settings, files):
                 manifest = old
                 if not os.path.lexists(output / folder.REPORT):

@@ -57,11 +57,11 @@ def test_a_worker_is_killed_in_each_stage_under_tls(job, certificate, tmp_path):
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-@in_stages
-def test_all_workers_are_killed_and_replaced(stages, job, tmp_path):
+@pytest.mark.slow
+def test_all_workers_are_killed_and_replaced(job, tmp_path):
     with Cluster(tmp_path).start(1) as cluster:
         running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
-        for stage in stages:
+        for stage in STAGES:
             running.wait_for(stage)
             cluster.kill_workers()
             assert not running.has(stage, "finished")
