@@ -126,7 +126,8 @@ def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress
             warnings.showwarning = lambda message, *_: progress.say(str(message), "warning")
             yield progress
     except PzCatalogError as error:
-        progress.say(str(error), "error", exit_code=error.exit_code)
+        message = str(error) if resumable else str(error).replace(RESUME, "Run the same command again.")
+        progress.say(message, "error", exit_code=error.exit_code)
         raise typer.Exit(error.exit_code) from None
     except KeyboardInterrupt as interrupt:
         code = 128 + (signal.SIGTERM if isinstance(interrupt, _TerminatedError) else signal.SIGINT)
