@@ -64,6 +64,8 @@ def connect(options: ClusterOptions, rows: int, scratch: Path, client: Any = Non
     if options.performance_report:
         require_replaceable(options.performance_report, "--performance-report")
     with ExitStack() as stack:
+        # The few tasks of a fit bring their own arrays, which Dask would warn of.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "200MB"}))
         has_dashboard = True
         if client is None:
             stack.enter_context(_quiet_dask())
