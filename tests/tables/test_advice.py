@@ -120,3 +120,16 @@ def test_inspect_words_its_advice_for_itself(saved):
     settled = cli("inspect", path, "--unobserved=0")
     assert "no measurement" not in settled
     assert cli(*shlex.split(settled.splitlines()[-1])[1:]) == settled
+
+
+def test_a_band_that_the_start_of_a_large_survey_lacks_is_named_with_a_flag_that_works(
+    build, tables, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("pzcatalog.inputs.bands._MOST_PHOTOMETRY_ROWS", 100)
+    (tmp_path / "parts").mkdir()
+    for part in range(3):
+        tables.photometry[part::3].assign(u=np.nan).to_parquet(tmp_path / f"parts/{part}.parquet")
+    warnings = " ".join(build(tmp_path / "first", photometry=tmp_path / "parts").warnings)
+    (bands,) = re.findall(r"None of the first .* give --bands ([\w,]+)", warnings)
+    assert bands == "g,r,i,z"
+    assert build(tmp_path / "second", photometry=tmp_path / "parts", bands=bands).warnings == []
