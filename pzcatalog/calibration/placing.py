@@ -11,6 +11,7 @@ from pzcatalog.observations import Observations
 
 FOLDS = 5
 _REDSHIFT_WEIGHT, _MAGNITUDE_WEIGHT = 3.0, 0.3  # for each standard deviation, against 1 for each unit of rarity
+_WIDTH_WEIGHT = 30.0  # for the width of p(z) in log(1 + z), which tells the likely outliers from the rest
 _RANK_WEIGHT = 10.0  # for the whole range of ranks, from 0 to 1
 _WIDEST_VARIANCE = 0.15  # of log(1 + z), should a mixture extrapolate wildly
 
@@ -36,7 +37,7 @@ class Placed(NamedTuple):
     fold: np.ndarray
     z_phot: np.ndarray  # the mean of the two networks' expected redshifts
     disagreement: np.ndarray  # half their difference
-    points: np.ndarray  # in z_phot, rarity, magnitude, and any stand-in
+    points: np.ndarray  # in z_phot, the width of p(z), rarity, magnitude, and any stand-in
     covered: np.ndarray  # whether there are spectra like it
 
 
@@ -59,17 +60,18 @@ def without_errors(galaxies: Observations) -> Observations:
 def place(networks: Networks, galaxies: Observations, fold: np.ndarray) -> Placed:
     """Run the networks. A galaxy's values do not depend on the others given."""
     inputs = networks.encoding.inputs(galaxies if networks.uses_errors else without_errors(galaxies))
-    expected = np.empty((2, len(inputs)), np.float32)
+    expected, width = np.empty((2, len(inputs)), np.float32), np.empty(len(inputs), np.float32)
     for number in range(FOLDS):
         rows = np.flatnonzero(fold == number)
         own = inputs.take(rows, axis=0)
-        expected[0, rows] = _mixture_mean(networks.mixtures.member(number).outputs(own)[0])
+        expected[0, rows], width[rows] = _mean_and_width(networks.mixtures.member(number).outputs(own)[0])
         expected[1, rows] = networks.regressions.member(number).outputs(own)[0, :, 0]
     first, second = np.clip(expected, *networks.redshift_range.astype(np.float32))
     z_phot, rarity = (first + second) / 2, rarity_of(networks.rarity, inputs)
     along = np.log1p(z_phot) * np.float32(_REDSHIFT_WEIGHT / networks.redshift_spread)
     ranks = networks.stand_ins.outputs(inputs)[..., 0].clip(-0.1, 1.1) * np.float32(_RANK_WEIGHT)
-    points = np.column_stack([along, rarity, inputs[:, 0] * np.float32(_MAGNITUDE_WEIGHT), *ranks])
+    brightness = inputs[:, 0] * np.float32(_MAGNITUDE_WEIGHT)
+    points = np.column_stack([along, width * np.float32(_WIDTH_WEIGHT), rarity, brightness, *ranks])
     covered = rarity <= networks.rarest_covered
     for measured, (low, high) in zip(inputs.T, networks.input_range.T, strict=False):  # the marks come last
         covered &= (measured >= low) & (measured <= high)
@@ -81,11 +83,12 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
     return (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
 
 
-def _mixture_mean(outputs: np.ndarray) -> np.ndarray:
-    """Return the mean of z, taking log(1 + z) to be normal with the mixture's mean and variance."""
+def _mean_and_width(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mixture's mean of z, taking log(1 + z) to be normal, and its standard deviation in log(1 + z)."""
     logit, center, log_width = np.split(np.ascontiguousarray(outputs.T), 3)
     share = np.exp(logit - logit.max(axis=0))
     share /= share.sum(axis=0)
     mean = (share * center).sum(axis=0)
     variance = (share * (np.exp(2 * np.minimum(log_width, 0)) + (center - mean) ** 2)).sum(axis=0)
-    return np.expm1(np.minimum(mean + np.minimum(variance, _WIDEST_VARIANCE) / 2, 10))
+    variance = np.minimum(variance, _WIDEST_VARIANCE)
+    return np.expm1(np.minimum(mean + variance / 2, 10)), np.sqrt(variance)

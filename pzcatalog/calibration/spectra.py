@@ -20,6 +20,12 @@ class Spectra(NamedTuple):
         """Return some of the rows."""
         return Spectra(self.galaxies.take(rows), *(values[rows] for values in self[1:]))
 
+    def remeasured(self) -> np.ndarray:
+        """Return which rows have other magnitudes than their galaxy's first row."""
+        _, first, galaxy = np.unique(self.group, return_index=True, return_inverse=True)
+        magnitudes = self.galaxies.magnitudes
+        return ~np.isclose(magnitudes, magnitudes[first[galaxy]], rtol=0, atol=1e-3, equal_nan=True).all(axis=1)
+
 
 def weights_of(galaxies: Observations) -> np.ndarray:
     """Return each galaxy's weight, which is 1 if the table has none."""

@@ -13,7 +13,7 @@ from pzcatalog.calibration.matching import Tally
 from pzcatalog.calibration.placing import FOLDS
 from pzcatalog.calibration.shapes import Shape
 
-_UNSEEN_OUTLIERS = 4.0  # galaxies of typical weight, at a random redshift
+_UNSEEN_OUTLIERS = 4.0  # galaxies of typical weight, at a random training redshift
 _DRAWS_AT_ONCE = 8
 
 
@@ -144,7 +144,7 @@ def _summed(values: np.ndarray, label: np.ndarray, labels: int) -> np.ndarray:
 def _unseen_outliers(share: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Return the variance from outliers so rare that the spectra hold none. It falls as 1 / N², not 1 / N."""
     typical_squared_share = (share**4).sum(axis=1) / (share**2).sum(axis=1)
-    return _UNSEEN_OUTLIERS * typical_squared_share * (share * distance**2).sum(axis=1)
+    return _UNSEEN_OUTLIERS * typical_squared_share * (distance**2).mean(axis=1)
 
 
 def _with_spread(offsets: np.ndarray, spread: np.ndarray) -> np.ndarray:

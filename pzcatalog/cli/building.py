@@ -39,7 +39,7 @@ def demo(
     """Simulate a small SDSS-like survey, build its catalog, and calibrate its N(z)."""
     from pzcatalog.catalog.folder import check_ours
     from pzcatalog.catalog.manifest import WORK
-    from pzcatalog.mock.survey import write_mock
+    from pzcatalog.mock.survey import SPECTRA, write_mock
     from pzcatalog.storage.locks import locked
     from pzcatalog.studies.nz.options import NzOptions
     from pzcatalog.studies.nz.study import study_nz
@@ -50,14 +50,15 @@ def demo(
         (output / WORK).mkdir(exist_ok=True)
         if not (tables / "training.parquet").exists():
             with progress.stage("mock", _DEMO_GALAXIES) as advance:
-                write_mock(_DEMO_GALAXIES, tables, seed=0, advance=advance)
+                write_mock(_DEMO_GALAXIES, tables, seed=0, advance=advance, surveys=SPECTRA["distinct"])
     progress.say("Building. The first run on a machine also compiles the kernels.")
     settings = load_settings(training=tables / "training.parquet", photometry=tables / "photometry", output=output)
     manifest = _build(settings, progress)
-    samples = study_nz(settings.model_copy(update={"output": output / "nz"}), NzOptions(bins=3), progress).samples
+    options = NzOptions(bins=3, covered=True)
+    samples = study_nz(settings.model_copy(update={"output": output / "nz"}), options, progress).samples
     means = zip(samples.names, samples.mean, samples.mean_error, strict=True)
     rows = aligned([(name, f"{mean:.4f} ± {error:.4f}") for name, mean, error in means])
-    calibrated = [f"Calibrated     N(z) is drawn in {output / 'nz/nz.png'}, with these mean redshifts:"]
+    calibrated = [f"Calibrated     {output / 'nz/nz.png'} has the N(z) of galaxies with spectra like them. The means:"]
     _show_summary(progress, output, manifest, calibrated + [" " * 15 + row for row in rows])
 
 

@@ -35,6 +35,7 @@ from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import Source
 
 _PAPERS_DEFAULTS: dict[str, Any] = {"estimator": "weights", "prune": False, "rescale": False, "network": False}
+_MOST_REMEASURED = 0.25
 _log = logging.getLogger(__name__)
 
 
@@ -90,6 +91,7 @@ class _Study:
         self._tell_depths(depths, drawn.galaxies)
         everyone, weight = np.arange(len(training.redshift)), weights_of(drawn.galaxies)
         calibration = self._fit(everyone, drawn, depths)
+        self._tell_repeats(calibration)
         with self.progress.stage("index"):
             paper = PaperWeights(training, self.method._replace(**_PAPERS_DEFAULTS), drawn.galaxies)
             shared_space = SharedSpace.publish(work, paper.space, RECOVERY_NEIGHBORS)
@@ -168,6 +170,15 @@ class _Study:
             _log.warning(
                 f"The training set's {self.binning.label} must be measured at the photometry's depth. If it comes from "
                 "deeper images, the bins' N(z) will be too narrow."
+            )
+
+    def _tell_repeats(self, calibration: Calibration) -> None:
+        share = np.average(self.spectra.remeasured()[calibration.rows], weights=calibration.density_ratio)
+        if share > _MOST_REMEASURED:
+            _log.warning(
+                f"{share:.0%} of the calibration rests on repeat photometry of training galaxies. If they were chosen "
+                "by magnitude or colour, repeats scatter past those cuts, and can bias the means beyond their errors. "
+                "To check, keep only the row that each galaxy was chosen on."
             )
 
     def _tell_fields(self, structure: Structure) -> None:
