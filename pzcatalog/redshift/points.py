@@ -48,12 +48,12 @@ def _mean_and_mode(pofz: np.ndarray, centers: np.ndarray, mean: np.ndarray, mode
 def _quantiles(pofz: np.ndarray, levels: np.ndarray, out: np.ndarray) -> None:
     below = np.empty(pofz.shape[1] + 1)
     for row in range(len(pofz)):
-        if not find_quantiles(pofz[row], levels, below, out[row]):
+        if not _find_quantiles(pofz[row], levels, below, out[row]):
             out[row] = np.nan
 
 
 @helper
-def find_quantiles(density: np.ndarray, levels: np.ndarray, below: np.ndarray, out: np.ndarray) -> bool:
+def _find_quantiles(density: np.ndarray, levels: np.ndarray, below: np.ndarray, out: np.ndarray) -> bool:
     """Find the quantiles at rising levels, in cells from the grid's lower edge. Return False if p(z) is zero.
 
     Levels 0 and 1 give the ends of the range in which p(z) is not zero. `below` is room for one value per edge.

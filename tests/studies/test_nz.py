@@ -170,6 +170,14 @@ def test_the_weights_errors_count_repeats_once_unless_asked(measure):
     assert errors[0] > 1.5 * errors[1]
 
 
+@pytest.mark.parametrize("scatter", [0, 0.1])
+def test_repeats_are_warned_of_only_if_their_photometry_differs(scatter, measure, tables, caplog):
+    training = pd.concat([survey(100, 1)] * 3, ignore_index=True)
+    training[BANDS] += np.random.default_rng(0).normal(0, scatter, (300, 5))
+    measure(training, tables.photometry, resamples=0)
+    assert ("rests on repeat photometry" in caplog.text) == (scatter > 0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_survey_with_wrong_redshifts_shows_when_it_is_left_out(method, measure, tables):

@@ -9,24 +9,16 @@ import pyarrow.parquet as pq
 
 from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, regrouped
+from pzcatalog.catalog.parquet_lists import write_with_lists
 from pzcatalog.storage.files import atomic_file
 
 
 def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     """Write one slice."""
     schema = contents.schema.with_metadata({"pzcatalog": json.dumps({"grid": contents.grid._asdict()})})
-    # Only p(z), which is mostly zeros, gains enough from compression to pay for it.
-    options = {
-        "compression": {"pofz.list.element": "snappy"},
-        "use_dictionary": False,
-        "write_statistics": list(contents.columns),
-        "write_batch_size": 1 << 14,
-    }
-    with atomic_file(path) as file, pq.ParquetWriter(file, schema, **options) as writer:
+    with atomic_file(path) as file:
         groups = regrouped((block.select(schema.names) for block in blocks()), 32 * contents.block_rows)
-        writer.write(next(groups, schema.empty_table()))  # older Arrow cannot read a file with no row group
-        for group in groups:
-            writer.write(group)
+        write_with_lists(file, schema, "pofz", groups)
     return file.checksum
 
 

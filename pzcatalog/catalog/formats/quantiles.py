@@ -14,16 +14,17 @@ import pyarrow.parquet as pq
 
 from pzcatalog.catalog.formats import Format, RowBytes
 from pzcatalog.catalog.formats.blocks import Blocks, Contents, pofz_of, regrouped
-from pzcatalog.neighbors.jit import kernel
+from pzcatalog.neighbors.jit import helper, kernel
+from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store, subtract
 from pzcatalog.redshift.grid import Grid
-from pzcatalog.redshift.points import find_quantiles
 from pzcatalog.storage.files import atomic_file
 
-_COUNT = 32
+_COUNT = 32  # two vectors of lanes
 # The levels crowd towards 0 and 1, since a long, faint tail that is read back as flat shifts the mean redshift.
 _RISING = np.linspace(0, 1, _COUNT) ** 3
 LEVELS = _RISING / (_RISING + _RISING[::-1])
 _MOST_STEPS_A_CELL = 32
+_STEEPEST = 1e30  # stands for the infinite slope of an empty cell
 _COLUMN = pa.field("quantiles", pa.binary(2 * _COUNT), nullable=False)
 
 
@@ -35,7 +36,7 @@ def steps_a_cell(grid: Grid) -> int:
 def encode(pofz: np.ndarray, grid: Grid) -> np.ndarray:
     """Return (n, 64) bytes. They are all zero for a zero p(z)."""
     packed = np.zeros((len(pofz), 2 * _COUNT), np.uint8)
-    _encode(pofz, LEVELS, steps_a_cell(grid), packed)
+    _encode(pofz, LEVELS.astype(np.float32), steps_a_cell(grid), packed)
     return packed
 
 
@@ -79,14 +80,46 @@ def read(path: Path, contents: Contents) -> Iterator[pa.RecordBatch]:
 
 @kernel
 def _encode(pofz: np.ndarray, levels: np.ndarray, steps: int, packed: np.ndarray) -> None:
-    below, cells = np.empty(pofz.shape[1] + 1), np.empty(_COUNT)
+    """A quantile lies as many cells up as the shares of each cell that are below it. So all are found at once."""
+    cells, positions = np.empty(_COUNT, np.float32), np.zeros(_COUNT + 1, np.int32)
     for row in range(len(pofz)):
-        if find_quantiles(pofz[row], levels, below, cells):
-            previous = 0
-            for i in range(_COUNT):
-                position = int(cells[i] * steps + 0.5)
-                packed[row, i], packed[row, _COUNT + i] = (position - previous) & 255, (position - previous) >> 8
-                previous = position
+        density = pofz[row]
+        first, past, total = _support(density)
+        if first >= past:
+            continue
+        below, lower, upper = 0.0, splat(0), splat(0)
+        for cell in range(np.uint64(first), np.uint64(past)):
+            reached, slope = splat(below / total), splat(min(total / density[cell], _STEEPEST))
+            lower = _with_share(lower, load(levels, 0), reached, slope)
+            upper = _with_share(upper, load(levels, LANES), reached, slope)
+            below += density[cell]
+        store(cells, 0, lower)
+        store(cells, LANES, upper)
+        cells[-1] = past - first  # rounding must not cut off a faint tail
+        for i in range(_COUNT):
+            positions[i + 1] = first * steps + np.int32(cells[i] * np.float32(steps) + np.float32(0.5))
+        for i in range(_COUNT):
+            gap = positions[i + 1] - positions[i]
+            packed[row, i], packed[row, _COUNT + i] = gap & 255, gap >> 8
+
+
+@helper
+def _support(density: np.ndarray) -> tuple[int, int, float]:
+    """Return the range of cells in which p(z) is not zero, and its sum."""
+    first, past, total = np.int32(len(density)), np.int32(0), 0.0
+    for cell in range(len(density)):
+        first = min(first, np.int32(cell if density[cell] > 0 else len(density)))
+        past = max(past, np.int32(cell + 1 if density[cell] > 0 else 0))
+    for cell in range(np.uint64(first), np.uint64(past)):
+        total += density[cell]
+    return first, past, total
+
+
+@helper
+def _with_share(cells: object, levels: object, reached: object, slope: object) -> object:
+    """Add the share of one cell that lies below each level."""
+    share = minimum(maximum(multiply(subtract(levels, reached), slope), splat(0)), splat(1))
+    return multiply_add(share, splat(1), cells)
 
 
 @kernel
