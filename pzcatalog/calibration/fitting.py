@@ -27,7 +27,7 @@ _NOISY_COPIES, _GAPPY_COPIES, _MOST_COPIES_MADE = 8, 4, 1_000_000
 _MOST_CANDIDATES = 200_000
 _NOTABLY_GAPPY = 0.002  # the share of a band's cells that the photometry lacks, beyond the training set's
 _COMPLETENESS_NEIGHBORS = 40
-_RARITY_EMPHASIS = 0.7  # the least-squares networks see each galaxy in proportion to this power of the density ratio
+_RARITY_EMPHASIS = 0.7  # the networks see each galaxy in proportion to this power of the density ratio
 _RANGE_MARGIN = 0.25  # standard deviations
 
 
@@ -166,12 +166,13 @@ def _train(
     jitter[: len(encoding.center)] = 0.05 * np.sqrt(scarcity)
     jitter[bands : bands + len(encoding.error_bands)] *= 4  # errors hold less, and can betray a galaxy's field
     kinds = [
-        (np.log1p(redshift), Schedule(steps, components=4, decay=0.3 * scarcity), completeness),
-        (redshift, Schedule(steps // 2, decay=0.3 * scarcity), completeness * ratio**_RARITY_EMPHASIS),
+        (np.log1p(redshift), Schedule(steps, components=4, decay=0.3 * scarcity)),
+        (redshift, Schedule(steps // 2, decay=0.3 * scarcity)),
     ]
+    chance = completeness * ratio**_RARITY_EMPHASIS
 
     def trained(number: int) -> Perceptrons:
-        target, schedule, chance = kinds[number // FOLDS]
+        target, schedule = kinds[number // FOLDS]
         return train(inputs, target, schedule, [seed, 2, number], chance * (fold != number % FOLDS), jitter)
 
     with ThreadPoolExecutor(min(cpu_count(), FOLDS)) as pool:
