@@ -12,9 +12,8 @@ from joblib import cpu_count
 from pzcatalog.catalog.formats import SORT_KEY, ArrangedFormat, Format, Share, format_named
 from pzcatalog.catalog.manifest import Manifest
 from pzcatalog.catalog.row_checks import pofz_problems, slice_problems
-from pzcatalog.storage.files import checksum, uncache
+from pzcatalog.storage.files import patient_checksum, uncache
 from pzcatalog.storage.ownership import files_under
-from pzcatalog.storage.retrying import retrying
 
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 
@@ -70,7 +69,7 @@ def _visible_files(folder: Path) -> Iterator[str]:
 
 
 def _check_bytes(folder: Path, manifest: Manifest, path: str) -> list[str]:
-    found = retrying(folder / path, lambda: checksum(folder / path))
+    found = patient_checksum(folder / path)
     if found is None:
         return ["is missing"]
     return [] if found == manifest.files[path].xxh3_128 else ["its checksum differs from the manifest's"]

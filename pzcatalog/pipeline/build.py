@@ -27,8 +27,9 @@ from pzcatalog.pipeline.cautions import warn_of_unlike_depths, warn_of_unused_co
 from pzcatalog.pipeline.fingerprints import InputFiles, build_fingerprint, fingerprint_inputs
 from pzcatalog.pipeline.inputs import Inputs, check_output_is_apart, open_inputs
 from pzcatalog.pipeline.stages import Computed, compute
+from pzcatalog.redshift.depth import compare_depths
 from pzcatalog.settings import Settings, flag
-from pzcatalog.storage.files import checksum
+from pzcatalog.storage.files import patient_checksum
 from pzcatalog.storage.locks import locked
 from pzcatalog.storage.retrying import retrying
 from pzcatalog.tables.sampling import sample_galaxies
@@ -103,13 +104,7 @@ def _is_up_to_date(output: Path, old: Manifest, settings: Settings, files: Input
         _log.info(f"{output / MANIFEST} was changed after the build, so the catalog is made again.")
         return False
     with ThreadPoolExecutor(default_workers()) as pool:
-        found = dict(
-            zip(
-                old.files,
-                pool.map(lambda path: retrying(output, partial(checksum, output / path)), old.files),
-                strict=True,
-            )
-        )
+        found = dict(zip(old.files, pool.map(patient_checksum, map(output.joinpath, old.files)), strict=True))
     damaged = [path for path, entry in old.files.items() if found[path] != entry.xxh3_128]
     if damaged:
         _log.info(f"Remaking {len(damaged)} damaged or missing files, such as {damaged[0]}.")
@@ -126,12 +121,17 @@ def _difference(old: Manifest, settings: Settings, files: InputFiles) -> str:
     return f"another {changed[0]}" if changed else "other settings"
 
 
-def _warn_before_work(inputs: Inputs) -> None:
+def _warn_before_work(inputs: Inputs) -> int:
+    """Return in how many bands the photometry is shallower than the training set."""
     training, estimator, model = inputs.training.training, inputs.training.method.estimator, inputs.training.model
-    is_reused = model is not None and model.method.estimator == estimator
     used, photometry = estimator_named(estimator).uses, sample_galaxies(inputs.photometry)
-    warn_of_unlike_depths(training, photometry, adds_noise="flux_error" in used, is_reused=is_reused)
     warn_of_unused_columns(estimator, used, {*training.observed.parts, *photometry.parts})
+    if not len(photometry):
+        return 0
+    depths = compare_depths(training.observed, photometry)
+    reused = model if model and model.method.estimator == estimator else None
+    warn_of_unlike_depths(depths, training.bands, photometry, "flux_error" in used, reused)
+    return int(depths.shallower.sum())
 
 
 def _make(
@@ -144,7 +144,7 @@ def _make(
     write_report: Reporter,
     client: Any,
 ) -> Manifest:
-    _warn_before_work(inputs)
+    shallower_bands = _warn_before_work(inputs)
     work = Work(output / WORK)
     work.root.mkdir(exist_ok=True)
     work.discard(".*.tmp")
@@ -162,6 +162,7 @@ def _make(
         for remaining in reversed(range(_PASSES)):
             try:
                 computed = compute(runner, settings, inputs, digests, old)
+                computed.statistics["shallower_bands"] = shallower_bands
                 with progress.stage("assemble"):
                     staging, manifest = retrying(output, partial(stage_catalog, computed))
                 break

@@ -1,15 +1,15 @@
 """Warn of a catalog that is whole, but that its training set or grid serves badly."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
 from pzcatalog.catalog.summary import MAGNITUDE_EDGES, Summary, flagged
-from pzcatalog.estimators.training import Training
 from pzcatalog.model.model import Model
 from pzcatalog.observations import Observations
 from pzcatalog.redshift import flags
-from pzcatalog.redshift.depth import bands_to_match, compare_depths
+from pzcatalog.redshift.depth import NOTABLE_GAP, DepthComparison, bands_to_match
 
 _MOST_OFF_GRID = 0.25
 _MOST_UNRECOVERABLE = 0.5  # the paper's own mock has 0.43
@@ -31,12 +31,11 @@ def warn_of_weak_results(model: Model, summaries: Summary) -> None:
     _warn_of_shallow_training(model, summaries["magnitudes"][:, 0, model.reference].sum(axis=0))
 
 
-def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noise: bool, is_reused: bool) -> None:
+def warn_of_unlike_depths(
+    comparison: DepthComparison, bands: Sequence[str], photometry: Observations, adds_noise: bool, reused: Model | None
+) -> None:
     """Say if one table is noisier than the other, and what to do. `adds_noise` if the estimator matches depths."""
-    if not len(photometry):
-        return
-    comparison = compare_depths(training.observed, photometry)
-    if not (found := comparison.describe(training.bands)):
+    if not (found := comparison.describe(bands)):
         return
     if not comparison.shallower.any():
         advice = (
@@ -48,11 +47,8 @@ def warn_of_unlike_depths(training: Training, photometry: Observations, adds_noi
             "So p(z) will be too narrow, and N(z) biased. Give both tables their errors and use --estimator guided, "
             "or measure the training galaxies at the survey's own depth."
         )
-    elif adds_noise and is_reused:
-        advice = (
-            "A reused model has only the noise of the photometry that it was fitted to. If that was deeper than "
-            "this, p(z) will be too narrow, so build without --model."
-        )
+    elif adds_noise and reused and (comparison.gap - _added_depth(reused) >= NOTABLE_GAP).any():
+        advice = "The reused model was fitted to deeper photometry, so p(z) will be too narrow. Build without --model."
     elif adds_noise:
         advice = (
             "The estimator adds the missing noise to the training set. The weighted N(z) is still biased, so take "
@@ -72,6 +68,12 @@ def warn_of_unused_columns(estimator: str, used: tuple[str, ...], given: set[str
         _log.warning(f"--estimator {estimator} does not use --features. --estimator guided does.")
     if "weight" in given:
         _log.warning("A build's weights and N(z) count every row alike. `pzcatalog nz` honours the weight column.")
+
+
+def _added_depth(model: Model) -> np.ndarray:
+    """Return the magnitudes of depth that a fit took from each band of its training set."""
+    added = model.learnt.get("statistics", {}).get("guide", {}).get("added_depth", {})
+    return np.array([added.get(band, 0.0) for band in model.training.bands])
 
 
 def _warn_of_shallow_training(model: Model, histogram: np.ndarray) -> None:

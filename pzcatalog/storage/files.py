@@ -13,6 +13,7 @@ import numpy as np
 import xxhash
 
 from pzcatalog.storage.direct import DirectFile
+from pzcatalog.storage.retrying import retrying
 
 _READ_BYTES = 1 << 20
 
@@ -103,6 +104,11 @@ def checksum(path: Path) -> str | None:
             return stream_checksum(file)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
+
+
+def patient_checksum(path: Path) -> str | None:
+    """Do as `checksum`, outlasting a disk's passing faults."""
+    return retrying(path, lambda: checksum(path))
 
 
 def fingerprint(*parts: Any) -> str:

@@ -24,7 +24,6 @@ from pzcatalog.tables.paths import is_url
 from pzcatalog.tables.truth import true_redshifts
 
 _FIGURE = "validation.png"
-_SHALLOWER = "is shallower than the training set"
 _ENOUGH_GALAXIES = 200_000
 
 
@@ -37,7 +36,7 @@ def validate(
         for name in (VALIDATION, REPORT):
             require_replaceable(catalog / name, "DIR", *MARKS[name])
         settings = settings.model_copy(update={"model": catalog})
-    if manifest and not settings.photometry and any(_SHALLOWER in warning for warning in manifest.warnings):
+    if manifest and not settings.photometry and manifest.statistics.get("shallower_bands"):
         settings = _with_photometry_of(manifest, settings)
     inputs = [*settings.training, *settings.photometry, truth_path]
     with results_folder(settings.output, "validate", (VALIDATION, _FIGURE), inputs) as folder:

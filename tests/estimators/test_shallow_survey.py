@@ -92,6 +92,15 @@ def test_validate_predicts_the_scatter_at_the_surveys_depth(wide, tmp_path):
     np.testing.assert_allclose(predicted, true, rtol=0.15)
 
 
+def test_a_reused_model_is_warned_of_only_on_photometry_shallower_than_its_own(build, wide, tmp_path):
+    deep, reuse = table(*survey(200, 27, 1)), {"training": (), "model": tmp_path / "first"}
+    build(tmp_path / "first", training=deep, photometry=wide, estimator="guided")
+    same = build(tmp_path / "same", photometry=table(*survey(1000, 24.7, 3)), **reuse).warnings
+    shallower = build(tmp_path / "shallower", photometry=table(*survey(1000, 24, 3)), **reuse).warnings
+    assert [any("without --model" in warning for warning in each) for each in (same, shallower)] == [False, True]
+    assert "at the photometry's depth" in cli("validate", tmp_path / "first", "--no-guided", "--folds", 2)
+
+
 @pytest.mark.parametrize(
     ("training_lacks", "photometry_lacks"),
     [("_err$", "none"), ("none", "_err$"), ("u_err", "z_err"), ("^[ugiz]", "^[ugiz]")],
