@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint docs wheel-check soak slurm benchmark
+.PHONY: demo test test-integration test-slow test-oldest lint docs wheel-check soak slurm benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/pzcatalog demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m 'not integration and not slow'
+
+test-integration: $(VENV)/.test
+	$(BIN)/pytest -n 2 -m 'integration and not slow'
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -m slow

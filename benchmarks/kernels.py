@@ -1,17 +1,20 @@
 """Time each kernel against plain SciPy on one core: the mock's full training set, and one slice."""
 
 import argparse
+import io
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks import peers, plain_scipy
 from benchmarks.common import load_baseline, magnitudes_of, save_text, timed, use_cores
 from pzcatalog.catalog.digits import integer_cells
 from pzcatalog.catalog.formats import dat
 from pzcatalog.catalog.formats.blocks import Contents
+from pzcatalog.catalog.parquet_lists import write_with_lists
 from pzcatalog.mock.survey import mock_photometry, mock_training
 from pzcatalog.pipeline.runs import _nearly_in_order
 from pzcatalog.redshift.grid import Grid
@@ -73,6 +76,11 @@ def main() -> None:
     for name, ours, library in (
         ("sort by RA, against NumPy", lambda: _nearly_in_order(ra), lambda: np.argsort(ra)),
         ("ids as text, against Arrow", lambda: integer_cells(ids), lambda: columns["id"].cast(pa.string())),
+        (
+            "Parquet, against Arrow",
+            lambda: write_with_lists(io.BytesIO(), block.schema, "pofz", [block]),
+            lambda: pq.write_table(pa.table(block), io.BytesIO(), use_dictionary=False, write_statistics=False),
+        ),
     ):
         fast, plain = (timed(each, repeats=5)[0] / size * 1e6 for each in (ours, library))
         print(f"{name:<36}{fast:>10.3f}{plain:>10.3f}{plain / fast:>8.1f}")

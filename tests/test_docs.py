@@ -53,6 +53,7 @@ def run_notebook(name, folder, monkeypatch):
     return "".join(output.get("text", "") for output in outputs)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "tutorial")) for page in PAGES]
 )

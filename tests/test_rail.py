@@ -17,8 +17,11 @@ from support import BANDS, GRID, ROOT, normalised
 
 import pzcatalog
 
-pytest.importorskip("rail.core")
-pytestmark = [pytest.mark.xdist_group("rail"), pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.xdist_group("rail"),
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
+]
 COLUMNS = [f"mag_{band}_lsst" for band in BANDS]
 ERRORS = [f"mag_err_{band}_lsst" for band in BANDS]
 OPTIONS = {"bands": COLUMNS, "err_bands": ERRORS, "zmin": 0.0, "zmax": 1.5, "nzbins": 76}
@@ -27,6 +30,7 @@ OPTIONS = {"bands": COLUMNS, "err_bands": ERRORS, "zmin": 0.0, "zmax": 1.5, "nzb
 @pytest.fixture(autouse=True)
 def stages(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # RAIL writes its outputs here
+    pytest.importorskip("rail.core")
     from rail.estimation.algos import pzcatalog as stages
 
     return stages

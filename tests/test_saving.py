@@ -88,6 +88,7 @@ def test_saving_replaces_only_a_saved_estimator(tables, built, tmp_path):
     assert contents_of(tmp_path) == before
 
 
+@pytest.mark.integration
 def test_a_loaded_estimator_runs_in_dask_and_lsdb_partitions(built, tables, client):
     import dask.dataframe
 

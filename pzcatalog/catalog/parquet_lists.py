@@ -2,7 +2,7 @@
 
 Arrow works out each value's place in its list one at a time, which costs more than finding the neighbours. Here every
 row is alike, so that column's pages are made directly. Arrow writes the other columns and the schema.
-`benchmarks.formats` times the two ways. The numbers of the fields are those of parquet.thrift.
+`benchmarks.kernels` times the two ways. The numbers of the fields are those of parquet.thrift.
 """
 
 import io

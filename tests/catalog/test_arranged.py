@@ -3,6 +3,7 @@
 import dataclasses
 import shutil
 import warnings
+from importlib.util import find_spec
 
 import h5py
 import numpy as np
@@ -21,8 +22,11 @@ from pzcatalog.catalog.formats.blocks import Contents
 from pzcatalog.pipeline import sorting
 from pzcatalog.redshift.grid import Grid
 
-pytest.importorskip("lsdb")
-pytestmark = pytest.mark.xdist_group("arranged")
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.xdist_group("hats"),
+    pytest.mark.skipif(not find_spec("lsdb"), reason="LSDB is not installed"),
+]
 FORMATS = ["parquet", "hats", "qp-ordered"]
 REJECTED = [0, 17, 2999]
 

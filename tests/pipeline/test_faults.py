@@ -9,6 +9,7 @@ import pytest
 from clusters import SLOW_JOBS, Build, Cluster, kill, wait_until
 from support import cli, differing_files, survey
 
+pytestmark = pytest.mark.integration
 STAGES = ["partition", "chunk", "count", "estimate", "join"]
 # Each kill costs seconds of starting processes, so the quick tests kill in one stage, and the slow ones in all.
 in_stages = pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from pzcatalog.tables.loading import load
 from pzcatalog.tables.options import TableOptions
 from pzcatalog.tables.source import TRAINING_ROLES, open_source
 
+pytestmark = pytest.mark.integration
+
 
 @pytest.fixture(scope="module")
 def sdss(data):

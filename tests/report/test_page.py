@@ -9,6 +9,7 @@ from support import cli, read_dat, survey
 HOSTILE = "<script>document.title='ran'</script>$x^$"
 
 
+@pytest.mark.integration
 def test_chromium_shows_the_findings_the_figures_and_users_text_as_text(build, tables, tmp_path):
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not on the PATH")

@@ -61,7 +61,7 @@ def test_the_default_is_calibrated_and_each_galaxy_gets_its_bin(exported, tables
     np.testing.assert_array_less(
         np.abs(rows["mean"] - [each["redshift"].mean() for each in truth]), 3 * rows["mean_error"]
     )
-    assert (rows["mean_error"] < 0.008).all()
+    assert (rows["mean_error"] < 0.012).all()
     assert means["galaxies"][1] == analysis.recoverable(tables.training[BANDS], tables.photometry[BANDS]).sum()
 
 

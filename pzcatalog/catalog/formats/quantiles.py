@@ -112,7 +112,7 @@ def _support(density: np.ndarray) -> tuple[int, int, float]:
         past = max(past, np.int32(cell + 1 if density[cell] > 0 else 0))
     for cell in range(np.uint64(first), np.uint64(past)):
         total += density[cell]
-    return first, past, total
+    return int(first), int(past), total
 
 
 @helper
