@@ -90,6 +90,7 @@ def test_lsdb_opens_the_hats_catalog_and_finds_a_cone(catalog, expected):
     assert sorted(computed(opened.cone_search(0.3, 0, 3600))["id"]) == sorted(expected.table["id"][inside])
 
 
+@pytest.mark.slow
 def test_a_cross_match_finds_every_id_even_across_the_edges_of_pixels(catalog, expected):
     import lsdb
 

@@ -10,7 +10,7 @@ from support import BANDS, DZ, GRID, brute_shares, brute_weights, differing_file
 
 import pzcatalog
 
-pytestmark = pytest.mark.xdist_group("hats")  # importing it takes many seconds
+pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("hats")]  # importing hats takes many seconds
 HATS = ["hats"] if find_spec("hats") else []  # it does not install beside the oldest dependencies
 FORMATS = ["dat", "parquet", "fits", "qp", "dr7", "qp-ordered", "quantiles", *HATS]
 NOTES = ["plain", "two words", "é\n#%", "", "-", "<script>"]

@@ -11,7 +11,7 @@ from surveys import BANDS, blanked, observe, population, survey
 import pzcatalog
 from pzcatalog.analysis import score
 
-pytestmark = pytest.mark.xdist_group("shallow")
+pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("shallow")]
 
 
 def table(galaxies, redshift):
@@ -92,6 +92,7 @@ def test_validate_predicts_the_scatter_at_the_surveys_depth(wide, tmp_path):
     np.testing.assert_allclose(predicted, true, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_reused_model_is_warned_of_only_on_photometry_shallower_than_its_own(build, wide, tmp_path):
     deep, reuse = table(*survey(200, 27, 1)), {"training": (), "model": tmp_path / "first"}
     build(tmp_path / "first", training=deep, photometry=wide, estimator="guided")

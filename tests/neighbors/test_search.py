@@ -113,6 +113,7 @@ def test_queries_with_no_answer_are_refused(queries, k, message):
 
 
 @pytest.mark.parametrize("features", ["", pytest.param("+avx,+avx2", marks=pytest.mark.slow)])
+@pytest.mark.integration
 def test_the_kernels_are_exact_on_a_processor_with_narrower_vectors(features, tmp_path):
     if features and not get_host_cpu_features().get("avx2"):
         pytest.skip("this processor cannot run AVX2")

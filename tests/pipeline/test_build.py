@@ -92,7 +92,7 @@ def test_the_bytes_do_not_depend_on_chunks_files_order_or_search(built, build, t
     assert differing_files(built, tmp_path / "scipy") == ["model/model.json"]
 
 
-@pytest.mark.parametrize("order", ["id", "ra"])
+@pytest.mark.parametrize("order", ["id", pytest.param("ra", marks=pytest.mark.slow)])
 def test_very_many_runs_are_merged_in_two_rounds_to_the_same_bytes(order, build, tmp_path, monkeypatch):
     photometry = survey(9500, 2).sort_values(order)
     build(tmp_path / "direct", photometry=photometry)
@@ -244,6 +244,7 @@ def test_pruning_and_rescaling_follow_probwts_and_dr8(build, tables, tmp_path):
     np.testing.assert_allclose(pofz_of(read_dat(tmp_path / "out").loc[photometry["id"]]), expected, atol=2e-3)
 
 
+@pytest.mark.integration
 def test_guided_and_network_builds_are_seeded_and_reusable(build, tables, tmp_path):
     chosen = {
         "estimator": "guided",

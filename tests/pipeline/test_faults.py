@@ -11,10 +11,6 @@ from support import cli, differing_files, survey
 
 pytestmark = pytest.mark.integration
 STAGES = ["partition", "chunk", "count", "estimate", "join"]
-# Each kill costs seconds of starting processes, so the quick tests kill in one stage, and the slow ones in all.
-in_stages = pytest.mark.parametrize(
-    "stages", [["estimate"], pytest.param(STAGES, marks=pytest.mark.slow)], ids=lambda stages: str(len(stages))
-)
 
 
 @pytest.fixture(scope="module")
@@ -72,9 +68,9 @@ def test_all_workers_are_killed_and_replaced(job, tmp_path):
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-@in_stages
-def test_the_scheduler_is_killed(stages, job, build, tmp_path):
-    for stage in stages:
+@pytest.mark.slow
+def test_the_scheduler_is_killed(job, build, tmp_path):
+    for stage in STAGES:
         with Cluster(tmp_path).start(1) as cluster:
             running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
             running.wait_for(stage)
@@ -84,7 +80,8 @@ def test_the_scheduler_is_killed(stages, job, build, tmp_path):
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-@in_stages
+# Each kill costs seconds of starting processes.
+@pytest.mark.parametrize("stages", [["estimate"], pytest.param(STAGES, marks=pytest.mark.slow)], ids=["one", "all"])
 def test_the_client_is_killed_and_its_lock_does_not_block(stages, job, build, tmp_path):
     with Cluster(tmp_path).start(1) as cluster:
         for stage in [*stages, "assemble"]:
@@ -155,6 +152,7 @@ sharing._space = sharing._space if sharing._space.__name__ == "noted" else noted
         assert (tmp_path / "loads").read_text().split() == [str(first), str(cluster.workers[0].pid)]
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_is_told_so(tables, tmp_path):
     settings = {name: str(path) for name, path in tables.paths.items()} | {
         "output": str(tmp_path / "out"),

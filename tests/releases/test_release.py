@@ -12,6 +12,8 @@ from pzcatalog.pipeline.build import run_build
 from pzcatalog.releases.releasing import release
 from pzcatalog.settings import load_settings
 
+pytestmark = pytest.mark.integration
+
 
 @pytest.fixture
 def site(tables, client, tmp_path):

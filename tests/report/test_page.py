@@ -63,6 +63,7 @@ def test_chromium_shows_the_findings_the_figures_and_users_text_as_text(build, t
         {"photometry": survey(30, 2, faint=40).drop(columns="ra")},
     ],
 )
+@pytest.mark.slow
 def test_odd_catalogs_still_get_a_report(settings, build, tmp_path):
     build(tmp_path / "out", **settings)
     cli("report", tmp_path / "out", "--output", tmp_path / "page.html")
