@@ -27,7 +27,9 @@ def main() -> None:
     ):
         tables = {name: Path(folder, f"{name}.parquet") for name in ("training", "photometry")}
         pq.write_table(mock_training(0.01), tables["training"])
-        pq.write_table(mock_photometry(500 * options.chunks), tables["photometry"], row_group_size=500)
+        photometry = mock_photometry(500 * options.chunks)
+        backwards = photometry[::-1]  # rising ids would spare the build its search for repeats
+        pq.write_table(backwards, tables["photometry"], row_group_size=500)
         warm_up = {"training": tables["training"], "photometry": tables["training"], "output": Path(folder, "warm-up")}
         pzcatalog.build(**warm_up, client=client, log="quiet")
         scheduler, process = client.cluster.scheduler, psutil.Process()

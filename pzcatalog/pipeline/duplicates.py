@@ -2,13 +2,15 @@
 
 import logging
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Broadcast, DamagedWorkError, Record, Work, work_key
-from pzcatalog.pipeline.partition import Partition
+from pzcatalog.pipeline.partition import IdSpan, Partition
 from pzcatalog.pipeline.runs import open_run
+from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.hashing import hash_column
 
 # Each job opens every run. So beyond a few dozen jobs, they grow instead, as far as a task's memory allows.
@@ -19,6 +21,10 @@ _log = logging.getLogger(__name__)
 
 def report_repeated_ids(runner: Runner, done: Partition) -> int:
     """Warn of ids that repeat. Return how many rows repeat another's id."""
+    if _are_apart(done.id_spans):
+        return 0
+    rows = done.counts.used // len(done.runs)
+    runner.run("hash", [Job(work_key("hashes", name), rows, write_hashes, (name,)) for name in done.runs])
     chunks = done.counts.used / done.reading.chunk_rows
     shares = math.ceil(max(min(chunks / _CHUNKS_A_JOB, _FEW_JOBS), chunks / _MOST_CHUNKS_A_JOB))
     rows, runs = done.counts.used // shares, runner.work.broadcast("names", {"names": done.runs})
@@ -34,6 +40,21 @@ def report_repeated_ids(runner: Runner, done: Partition) -> int:
             "If the ids should be unique, choose another column with --photometry-columns id=COLUMN."
         )
     return repeats
+
+
+def _are_apart(spans: list[IdSpan | None]) -> bool:
+    """Ids that rise within each run, in runs that do not overlap, cannot repeat."""
+    return all(spans) and all(first[1] < second[0] for first, second in pairwise(sorted(filter(None, spans))))
+
+
+def write_hashes(work: Work, name: str) -> Record:
+    """Write the sorted hashes of a run's ids beside it."""
+    work.require(name.partition(".")[0])  # which checks the run's bytes
+    hashes = hash_column(open_run(work.root / f"{name}.arrow")["id"].combine_chunks())
+    hashes.sort()
+    with atomic_file(work.root / f"{name}.ids", durable=False) as file:
+        file.write(hashes.view(np.uint8))
+    return {"files": {f"{name}.ids": file.checksum}}
 
 
 def find_repeats(work: Work, runs: Broadcast, share: int, shares: int) -> Record:

@@ -17,12 +17,13 @@ from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_run
 from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.counts import RowCounts
 from pzcatalog.tables.formats.base import Piece
-from pzcatalog.tables.hashing import hash_column
 from pzcatalog.tables.loading import nothing_left, warn_of_rejections
 from pzcatalog.tables.rows import REJECTED_SCHEMA, NeedsTextError, Rows, Selection, read_rows
 from pzcatalog.tables.source import Schema, Source, SourceFile
 
 _SAMPLES_A_CHUNK = 256
+
+IdSpan = tuple[int, int]  # the first and the last
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Partition:
     reading: Reading
     key: str
     runs: list[str]
+    id_spans: list[IdSpan | None]  # of each run whose ids rose from row to row in the input
     totals: np.ndarray  # see `slice_totals`
     samples: tuple[np.ndarray, np.ndarray]  # positions and ids, evenly drawn, for splitting crowded slices
     counts: RowCounts
@@ -118,7 +120,7 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
     """Write the usable rows of some parts as sorted runs, and the others with their reasons."""
     files: dict[str, str] = {}
     read, not_selected, reasons = [0] * len(parts), [0] * len(parts), Counter[str]()
-    totals, samples = np.zeros((2, reading.slicing.size), np.uint64), []
+    totals, samples, id_spans = np.zeros((2, reading.slicing.size), np.uint64), [], []
 
     def usable(rejects: pa.RecordBatchStreamWriter) -> Iterator[pa.Table]:
         for number, part in enumerate(parts):
@@ -132,8 +134,10 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
 
     with atomic_file(work.root / f"{key}.rejected", durable=False) as file:
         with pa.ipc.new_stream(file, REJECTED_SCHEMA.append(pa.field("part", pa.int64()))) as rejects:
-            for number, run in enumerate(_sorted_runs(usable(rejects), reading.run_rows)):
-                files |= _write_run(work, f"{key}.{number}", run)
+            for number, run in enumerate(_joined(usable(rejects), reading.run_rows)):
+                id_spans.append(_span_if_rising(run["id"]))
+                run, name = in_order(run), f"{key}.{number}.arrow"
+                files[name] = write_run(work.root / name, run)
                 totals += slice_totals(run, reading.slicing)
                 stride = max(1, reading.chunk_rows // _SAMPLES_A_CHUNK)
                 samples.append(
@@ -147,6 +151,7 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
         "not_selected": sum(not_selected),
         "reasons": reasons,
         "totals": totals,
+        "id_spans": id_spans,
         **sample,
     }
 
@@ -202,24 +207,22 @@ def _working_table(rows: Rows, reading: Reading) -> pa.Table:
     })  # fmt: skip
 
 
-def _sorted_runs(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
+def _joined(tables: Iterator[pa.Table], rows: int) -> Iterator[pa.Table]:
     waiting: list[pa.Table] = []
     for table in tables:
         if waiting and sum(map(len, waiting)) + len(table) > 1.25 * rows:
-            yield in_order(pa.concat_tables(waiting))
+            yield pa.concat_tables(waiting)
             waiting = []
         waiting += [table] if len(table) else []
     if waiting:
-        yield in_order(pa.concat_tables(waiting))
+        yield pa.concat_tables(waiting)
 
 
-def _write_run(work: Work, name: str, run: pa.Table) -> dict[str, str]:
-    """Write a run, and beside it the sorted hashes of its ids."""
-    hashes = hash_column(run["id"].combine_chunks())
-    hashes.sort()
-    with atomic_file(work.root / f"{name}.ids", durable=False) as ids:
-        ids.write(hashes.view(np.uint8))
-    return {f"{name}.arrow": write_run(work.root / f"{name}.arrow", run), f"{name}.ids": ids.checksum}
+def _span_if_rising(column: pa.ChunkedArray) -> IdSpan | None:
+    if not pa.types.is_integer(column.type):
+        return None
+    ids = column.to_numpy()
+    return (int(ids[0]), int(ids[-1])) if (ids[1:] > ids[:-1]).all() else None
 
 
 def _collected(
@@ -244,4 +247,5 @@ def _collected(
     runs = [name.removesuffix(".arrow") for record in records for name in record["files"] if name.endswith(".arrow")]
     positions, ids = ([value for record in records for value in record[name]] for name in ("position", "id"))
     samples = np.array(positions), np.array(ids, object)
-    return Partition(reading, work_key("partition", keys), runs, totals, samples, counts, rejected)
+    id_spans = [span and tuple(span) for record in records for span in record["id_spans"]]  # JSON has only lists
+    return Partition(reading, work_key("partition", keys), runs, id_spans, totals, samples, counts, rejected)

@@ -114,8 +114,18 @@ def test_galaxies_that_share_one_ra_are_split_and_go_by_id(build, tmp_path):
     )
 
 
-def test_repeated_ids_are_counted_across_runs_and_jobs(build, tmp_path):
-    photometry = survey(2400, 2).assign(id=np.random.default_rng(0).integers(20_000, size=2400))
+@pytest.mark.parametrize(
+    "ids",
+    [
+        np.random.default_rng(0).integers(20_000, size=2400),
+        np.r_[0:1000, 999:2399],  # each run of 1,000 rows rises, and two share an end
+        np.r_[0:1000, 2000:3000, 0:400],
+        np.r_[0:1500, 1499:2399],
+    ],
+    ids=["shuffled", "runs that touch", "runs that overlap", "within a run"],
+)
+def test_repeated_ids_are_counted_across_runs_and_jobs(ids, build, tmp_path):
+    photometry = survey(2400, 2).assign(id=ids, ra=np.linspace(0, 3, 2400))
     build(tmp_path / "out", photometry=photometry, chunk_rows=60)
     assert manifest_of(tmp_path / "out")["statistics"]["repeated_ids"] == photometry["id"].duplicated().sum()
 

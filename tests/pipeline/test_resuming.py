@@ -5,6 +5,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 from support import cli, contents_of, differing_files, pofz_of, read_dat, run
 
@@ -149,7 +150,7 @@ def test_changed_settings_never_meet_an_interrupted_builds_work(built, build, af
     ("stage", "pattern", "damage"),
     [
         ("partition", "run-*.arrow", flip_bytes),
-        ("ids", "run-*.arrow", lambda path: path.write_bytes(b"")),
+        ("partition", "run-*.arrow", lambda path: path.write_bytes(b"")),
         ("chunk", "chunk-*.parquet", flip_bytes),
         ("count", "count-*.counts.npz", flip_bytes),
         ("reduce", "chunk-*.parquet", Path.unlink),
@@ -159,6 +160,17 @@ def test_a_corrupted_work_file_is_made_again(stage, pattern, damage, built, buil
     after_stage(stage, lambda work: damage(next(work.glob(pattern))))
     build(tmp_path / "out", chunk_rows=300)
     assert differing_files(tmp_path / "out", built) == []
+
+
+def test_a_damaged_run_does_not_change_the_count_of_repeated_ids(tables, build, after_stage, tmp_path):
+    def zero_the_ids(work):
+        run = next(work.glob("run-*.arrow"))
+        ids = pa.ipc.open_file(run.read_bytes()).read_all()["id"].to_numpy().tobytes()
+        run.write_bytes(run.read_bytes().replace(ids, bytes(len(ids))))
+
+    after_stage("partition", zero_the_ids)
+    build(tmp_path / "out", photometry=tables.photometry.iloc[[*range(100), 7]].assign(ra=1.0))
+    assert pzcatalog.open_catalog(tmp_path / "out").manifest["statistics"]["repeated_ids"] == 1
 
 
 @pytest.mark.parametrize("renames", [0, 1, 300, 700])
