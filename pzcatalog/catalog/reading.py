@@ -21,6 +21,7 @@ from pzcatalog.catalog.manifest import FileEntry
 from pzcatalog.errors import BuildError, InputError
 from pzcatalog.registry import FORMATS
 from pzcatalog.settings import parse_ra_range
+from pzcatalog.storage.files import checksum
 from pzcatalog.storage.retrying import is_passing, storage_error
 from pzcatalog.tables.rows import in_ra_range
 
@@ -34,6 +35,7 @@ class _Stretch:
     path: Path
     entry: FileEntry
     read: Callable[[], Iterator[pa.RecordBatch]]
+    is_first: bool = True  # the first share checks the bytes of the whole file
 
 
 class Catalog:
@@ -177,7 +179,8 @@ class Catalog:
                 path, entry = self.path / name, self._manifest.files[name]
                 shares = 1 + (entry.rows or 0) // (_BLOCKS_A_PARTITION * contents.block_rows)
                 for share in range(shares):
-                    yield _Stretch(path, entry, partial(file_format.read, path, contents, Share(share, shares)))
+                    read = partial(file_format.read, path, contents, Share(share, shares))
+                    yield _Stretch(path, entry, read, is_first=share == 0)
 
     def _blocks(self, ids: Any, ra_range: Any, cone: Any) -> Iterator[pa.RecordBatch]:
         manifest = self._manifest
@@ -220,6 +223,8 @@ def _intact(path: Path, entry: FileEntry) -> Path:
 def _read(stretch: _Stretch, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
     try:
         _intact(stretch.path, stretch.entry)
+        if stretch.is_first and checksum(stretch.path) != stretch.entry.xxh3_128:
+            raise ValueError("its checksum is not the manifest's")
         yield from (block.select(schema.names) for block in stretch.read())
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         if is_passing(error):

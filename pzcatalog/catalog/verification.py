@@ -15,6 +15,7 @@ from pzcatalog.catalog.row_checks import pofz_problems, slice_problems
 from pzcatalog.storage.files import patient_checksum, uncache
 from pzcatalog.storage.ownership import files_under
 
+STRAY = "does not belong to this catalog"
 _TABLES = ("weights.parquet", "nz.ecsv", "rejected.parquet", "model/model.json")
 
 
@@ -55,7 +56,7 @@ def find_problems(
             pool.shutdown(cancel_futures=True)
     for kind in formats:
         names = (f"{kind.folder}/{name}" for name in _visible_files(folder / kind.folder))
-        problems += [f"{name}: does not belong to this catalog" for name in names if name not in manifest.files]
+        problems += [f"{name}: {STRAY}" for name in names if name not in manifest.files]
         if isinstance(kind, ArrangedFormat):
             held = (path for path in manifest.files if arranged.get(path) is kind and not kind.is_copy(path))
             if sum(manifest.files[path].rows or 0 for path in held) != manifest.rows["photometry"].used:

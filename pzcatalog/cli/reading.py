@@ -37,7 +37,7 @@ def verify(
 ) -> None:
     """Check a catalog's checksums, counts, RA bounds, order and normalisation."""
     from pzcatalog.catalog.folder import open_manifest
-    from pzcatalog.catalog.verification import find_problems
+    from pzcatalog.catalog.verification import STRAY, find_problems
 
     manifest = open_manifest(resolved := folder.resolve())
     galaxies = manifest.rows["photometry"].used
@@ -46,7 +46,10 @@ def verify(
     if problems:
         more = [f"... and {len(problems) - _PROBLEMS_SHOWN:,} more"] * (len(problems) > _PROBLEMS_SHOWN)
         listed = "\n  ".join(problems[:_PROBLEMS_SHOWN] + more)
-        raise BuildError(f"{folder} is damaged:\n  {listed}\nRun the same build again to remake what is damaged.")
+        strays = "Move away what does not belong. " * any(problem.endswith(STRAY) for problem in problems)
+        raise BuildError(
+            f"{folder} is damaged:\n  {listed}\n{strays}Run the same build again to remake what is damaged."
+        )
     show(
         progress,
         [f"OK: {galaxies:,} galaxies in {len(manifest.slices)} slices; all {len(manifest.files):,} files are sound."],

@@ -184,8 +184,13 @@ def test_hats_import_takes_our_parquet_and_we_take_its_catalogs(catalog, photome
         *(f"{name}/pofz/dataset/Norder=0/Dir=0/Npix=0.parquet" for name in HATS),
     ],
 )
-def test_verify_names_a_truncated_file_in_any_format(name, catalog, tmp_path):
+def test_a_damaged_file_is_named_in_any_format(name, catalog, tmp_path):
     path = shutil.copytree(catalog, tmp_path / "copy") / name
+    changed = bytearray(path.read_bytes())
+    changed[len(changed) // 2] ^= 1
+    path.write_bytes(changed)
+    with pytest.raises(pzcatalog.BuildError, match=f"{path.name} is damaged"):
+        pzcatalog.open_catalog(tmp_path / "copy", format=name.split("/")[0].replace("pofz", "dat")).select()
     path.write_bytes(path.read_bytes()[:7001])
     problems = pzcatalog.verify(tmp_path / "copy")
     assert len(problems) == 2

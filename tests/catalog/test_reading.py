@@ -108,7 +108,7 @@ def test_verify_finds_missing_changed_and_stray_files(copy):
     printed = cli("verify", copy, code=1)
     assert all(
         part in printed
-        for part in ("pofz.ra01h0.dat: is missing", "stray.dat: does not belong", "nz.ecsv: its checksum")
+        for part in ("pofz.ra01h0.dat: is missing", "stray.dat: does not belong", "nz.ecsv: its checksum", "Move away")
     )
 
 
