@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pzcatalog.calibration.cautions import warn_of_repeats
 from pzcatalog.calibration.cuts import (
     COLUMN,
     Z_PHOT,
@@ -79,6 +80,7 @@ def calibrate(
     drawn = np.argsort(lottery_numbers(photometry, keys, seed), kind="stable")[:SAMPLE_ROWS]
     binned_on = by[drawn] if by is not None and training_by is None else None
     calibration = fit_calibration(spectra, photometry.take(drawn), reference, seed, binned_on=binned_on)
+    warn_of_repeats(spectra, calibration)
     fold, blocks = folds_of(keys), [slice(at, at + _BLOCK_ROWS) for at in range(0, size, _BLOCK_ROWS)]
     parts = [place(calibration.networks, photometry.take(block), fold[block]) for block in blocks]
     placed = Placed._make(np.concatenate(each) for each in zip(*parts, strict=True))

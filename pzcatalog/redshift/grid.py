@@ -12,6 +12,16 @@ class Grid(NamedTuple):
     last: float = 1.47
     size: int = 100
 
+    @classmethod
+    def reaching(cls, redshift: float) -> "Grid":
+        """Return cells of 0.01 from 0 to beyond a redshift."""
+        cells = int(np.clip(10 * np.ceil(10 * redshift + 0.5), 10, 1500))
+        return cls(0.005, round(cells / 100 - 0.005, 3), cells)
+
+    def as_text(self) -> str:
+        """Return the grid as a user types it."""
+        return f"{self.first:g}:{self.last:g}:{self.size}"
+
     @property
     def dz(self) -> float:
         """The spacing."""

@@ -1,5 +1,6 @@
 """The calibration against the true redshifts of toy surveys."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -172,6 +173,18 @@ def test_tables_keep_a_row_for_every_row():
     )
     assert np.flatnonzero(found.bin < 0).tolist() == np.flatnonzero(np.isnan(found.z_phot)).tolist() == [7]
     assert_right(found, photometry["redshift"].to_numpy())
+
+
+def test_python_callers_are_warned_as_the_commands_users_are(caplog):
+    training, photometry = survey(1500, 1), survey(900, 2).drop(columns="redshift")
+    analysis.calibrate_nz(training, photometry, realizations=0, grid="0:2:101")
+    assert not caplog.text
+    bright = training[training["r"] < training["r"].median()]
+    analysis.calibrate_nz(bright, photometry, bins=3, by=photometry["r"], realizations=0, grid="0:0.2:11")
+    assert "give training_by too" in caplog.text
+    assert re.search(r"like them: \d+% of '.*', 100% of '.*covered=True", caplog.text)
+    advised = re.search('give grid="(.*)"', caplog.text)[1]
+    assert analysis.calibrate_nz(bright, photometry, realizations=0, grid=advised).bins.off_grid[0] < 0.002
 
 
 @pytest.mark.parametrize(

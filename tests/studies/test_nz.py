@@ -138,6 +138,14 @@ def test_a_missing_value_puts_a_galaxy_in_no_bin_but_leaves_it_in_the_whole(meth
     assert "of the photometry rows have no value of z_phot" in caplog.text
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_galaxies_that_lack_the_band_that_is_binned_on_are_warned_of(method, measure, tables, caplog):
+    photometry = tables.photometry.assign(u=tables.photometry["u"].mask(np.arange(900) < 90))
+    found = measure(tables.training, photometry, method=method, by="u", bins=2, resamples=0)
+    assert found.measured_bins.galaxies.sum() == 810
+    assert "10% of the photometry rows have no value of u" in caplog.text
+
+
 def test_left_out_galaxies_are_named_so_and_exports_hold_every_redshift(tables, tmp_path):
     tables.training.assign(redshift=3 * tables.training["redshift"]).to_parquet(tmp_path / "t.parquet")
     flags = ["--neighbors", 5, "--covered", "--bootstrap", 0, "--export", "twopoint", "--output", tmp_path / "nz"]

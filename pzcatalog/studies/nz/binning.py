@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.calibration.cautions import warn_of_uncut_training
 from pzcatalog.calibration.cuts import COLUMN, Z_PHOT, Cut, band_quantity, bins_between, equal_weight_edges
 from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import TrainingInput
@@ -66,11 +67,7 @@ def choose_binning(
     training_codes, codes = (column_codes(TableOptions.of(settings, table)) for table in ("training", "photometry"))
     known = None if known is None else without_codes(known, training_codes)
     if known is None or not np.isfinite(known).any():
-        _log.warning(
-            f"The training set has no values of {by}, so only the photometry is cut. This assumes that {by} is a "
-            "function of the bands and features in use, and knows nothing more of a galaxy's redshift. If it does, the "
-            f"bins' N(z) are wrong: give the training set the same {by}."
-        )
+        warn_of_uncut_training(by, f"give the training set the same {by}")
         return Binning(COLUMN, by, None, codes), photometry
     _log.info(f"Both tables are cut on {by}. This assumes that it was measured in the same way in both.")
     tell_of_missing(known, by, "training")

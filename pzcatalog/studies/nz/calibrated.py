@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pzcatalog.calibration.cautions import warn_of_depths, warn_of_repeats
 from pzcatalog.calibration.cuts import Cut, band_quantities, kept_galaxies, with_feature
 from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.fields import Structure, measure_structure
@@ -23,7 +24,7 @@ from pzcatalog.errors import InputError
 from pzcatalog.inputs.opening import TrainingInput
 from pzcatalog.observations import Observations
 from pzcatalog.pipeline.sharing import SharedSpace
-from pzcatalog.redshift.depth import DepthComparison, bands_to_match, compare_depths
+from pzcatalog.redshift.depth import DepthComparison, compare_depths
 from pzcatalog.redshift.weights import RECOVERY_NEIGHBORS
 from pzcatalog.settings import Settings
 from pzcatalog.studies.nz.binning import Binning, all_cuts
@@ -35,7 +36,6 @@ from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import Source
 
 _PAPERS_DEFAULTS: dict[str, Any] = {"estimator": "weights", "prune": False, "rescale": False, "network": False}
-_MOST_REMEASURED = 0.25
 _log = logging.getLogger(__name__)
 
 
@@ -85,18 +85,18 @@ class _Study:
     def run(self, survey: Survey, work: Work, bins_folder: Path | None) -> NzResults:
         training, options, drawn = self.given.training, self.options, survey.draw(self.method.seed)
         refuse_coded_weights(drawn.galaxies.weight, "photometry")
-        if self.binning.column:
-            tell_of_missing(drawn.values, self.binning.column, "photometry")
         depths = compare_depths(training.observed, drawn.galaxies)
-        self._tell_depths(depths, drawn.galaxies)
+        warn_of_depths(depths, drawn.galaxies, training.bands, self.binning.label if self.column_is_shared else None)
         everyone, weight = np.arange(len(training.redshift)), weights_of(drawn.galaxies)
         calibration = self._fit(everyone, drawn, depths)
-        self._tell_repeats(calibration)
+        warn_of_repeats(self.spectra, calibration)
         with self.progress.stage("index"):
             paper = PaperWeights(training, self.method._replace(**_PAPERS_DEFAULTS), drawn.galaxies)
             shared_space = SharedSpace.publish(work, paper.space, RECOVERY_NEIGHBORS)
         plan = Plan([], [], training.limits, self.column_is_shared, options.covered)
         placed, quantities = plan.look_at(drawn, calibration.networks, paper.space)
+        if self.binning.quantity:
+            tell_of_missing(quantities[self.binning.quantity], self.binning.label, "photometry")
         kept = kept_galaxies(placed.covered, weight, options.covered)
         bins = self.binning.bins(options, quantities.get(self.binning.quantity), weight * kept)
         cuts = all_cuts(self.given, options, bins)
@@ -155,31 +155,6 @@ class _Study:
                 self.drawn_together[rows], structure, options.resamples, options.failure_rate, self.method.seed
             )
             return summarize(calibration, tally, [cut.name for cut in plan.cuts], self.method.grid.edges, uncertainty)
-
-    def _tell_depths(self, depths: DepthComparison, photometry: Observations) -> None:
-        matched, described = bands_to_match(depths, photometry), depths.describe(self.given.training.bands)
-        if matched.any():
-            _log.info(f"{described} Training galaxies are copied with the photometry's errors.".strip())
-        if (depths.shallower & ~matched).any():
-            _log.warning(
-                f"{described} Without the photometry's errors that cannot be matched, and N(z) will be biased."
-            )
-        if depths.deeper.any():
-            _log.warning(f"{described} Noise cannot be taken out of the training set, so N(z) will be too wide.")
-        if depths.shallower.any() and self.column_is_shared:
-            _log.warning(
-                f"The training set's {self.binning.label} must be measured at the photometry's depth. If it comes from "
-                "deeper images, the bins' N(z) will be too narrow."
-            )
-
-    def _tell_repeats(self, calibration: Calibration) -> None:
-        share = np.average(self.spectra.remeasured()[calibration.rows], weights=calibration.density_ratio)
-        if share > _MOST_REMEASURED:
-            _log.warning(
-                f"{share:.0%} of the calibration rests on repeat photometry of training galaxies. If they were chosen "
-                "by magnitude or colour, repeats scatter past those cuts, and can bias the means beyond their errors. "
-                "To check, keep only the row that each galaxy was chosen on."
-            )
 
     def _tell_fields(self, structure: Structure) -> None:
         if not np.isfinite(self.spectra.positions).all():

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.calibration.cautions import warn_if_off_grid, warn_of_depths, warn_of_uncovered, warn_of_uncut_training
 from pzcatalog.calibration.in_memory import Tomography, calibrate
 from pzcatalog.calibration.spectra import Spectra
 from pzcatalog.errors import InputError
 from pzcatalog.estimators.method import Method
+from pzcatalog.redshift.depth import compare_depths
+from pzcatalog.redshift.grid import Grid
 from pzcatalog.settings import INPUT, load_settings, setting_names
 from pzcatalog.studies.nz.missing import column_codes, refuse_coded_weights, tell_of_missing, without_codes
 from pzcatalog.tables.hashing import hash_column
@@ -98,6 +101,10 @@ def calibrate_nz(
     prepared = prepare_training(known, bands, chosen.limits)
     refuse_coded_weights(known.galaxies.weight, "training")
     refuse_coded_weights(loaded.galaxies.weight, "photometry")
+    depths = compare_depths(prepared.observed, loaded.galaxies)
+    warn_of_depths(depths, loaded.galaxies, bands, None if training_by is None else "training_by")
+    if by is not None and training_by is None:
+        warn_of_uncut_training("`by`", "give training_by too")
     found = calibrate(
         Spectra(prepared.observed, prepared.redshift, prepared.group, prepared.survey, _positions(known)),
         loaded.galaxies,
@@ -114,6 +121,9 @@ def calibrate_nz(
         failure_rate=failure_rate,
         seed=method.seed,
     )
+    if not covered:
+        warn_of_uncovered(found.bins, "covered=True")
+    warn_if_off_grid(found.bins, f'grid="{Grid.reaching(prepared.redshift.max()).as_text()}"')
     by_row = {}
     for name, blank in (("bin", -1), ("z_phot", np.nan), ("covered", False)):
         by_row[name] = np.full(loaded.read, blank, getattr(found, name).dtype)

@@ -31,9 +31,13 @@ def without_codes(values: np.ndarray, codes: tuple[Code, ...]) -> np.ndarray:
 def tell_of_missing(values: np.ndarray, column: str, table: str) -> None:
     """Say how much of a column is missing."""
     if share := np.isnan(values).mean():
+        effect = (
+            "Unless they are a random part, the galaxies like them are left with no spectra, in every sample."
+            if table == "training"
+            else "They are in no bin, but count in the other samples."
+        )
         _log.warning(
-            f"{100 * share:.2g}% of the {table} rows have no value of {column}, or a code such as -99. They are in no "
-            "bin, but count in the other samples."
+            f"{100 * share:.2g}% of the {table} rows have no value of {column}, or a code such as -99. {effect}"
         )
 
 

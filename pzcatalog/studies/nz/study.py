@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pzcatalog.calibration.cautions import warn_if_off_grid, warn_of_uncovered
 from pzcatalog.calibration.cuts import Z_PHOT
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
@@ -25,7 +26,6 @@ from pzcatalog.tables.loading import load
 from pzcatalog.tables.rows import Selection
 from pzcatalog.tables.source import require_role
 
-_MOST_UNCOVERED, _MOST_OFF_GRID = 0.05, 0.002
 _log = logging.getLogger(__name__)
 
 
@@ -40,8 +40,8 @@ def study_nz(settings: Settings, options: NzOptions, progress: Progress, client:
         refuse_coded_weights(given.training.observed.weight, "training")
         pa.default_memory_pool().release_unused()  # what reading a large training set took
         if options.export and "grid" not in settings.model_fields_set:
-            given = replace(given, method=given.method._replace(grid=_grid_for(given.training.redshift)))
-            _log.info(f"So that the exports lose no redshift, the grid is {_as_flag(given.method.grid)}.")
+            given = replace(given, method=given.method._replace(grid=Grid.reaching(given.training.redshift.max())))
+            _log.info(f"So that the exports lose no redshift, the grid is {given.method.grid.as_text()}.")
         binning, photometry = choose_binning(options.by, given, open_photometry(settings, given), settings)
         if settings.ra_range:
             require_role(photometry, "ra")
@@ -81,16 +81,6 @@ def _checked(options: NzOptions, settings: Settings) -> NzOptions:
     return options
 
 
-def _grid_for(redshift: np.ndarray) -> Grid:
-    """Return cells of 0.01 from 0 to beyond every training redshift."""
-    cells = int(np.clip(10 * np.ceil(10 * redshift.max() + 0.5), 10, 1500))
-    return Grid(0.005, round(cells / 100 - 0.005, 3), cells)
-
-
-def _as_flag(grid: Grid) -> str:
-    return f"{grid.first:g}:{grid.last:g}:{grid.size}"
-
-
 def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray, k: int) -> None:
     samples, bins = results.samples, results.measured_bins
     if not bins.names:
@@ -105,13 +95,10 @@ def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray
             f"{samples.mean[worst]:.4f} ± {samples.mean_error[worst]:.4f}. A build's N(z) comes from those weights, "
             "which lean towards the training set; use the calibrated one."
         )
-    if not options.covered and samples.uncovered.max() > _MOST_UNCOVERED:
+    if not options.covered:
+        warn_of_uncovered(samples, "--covered")
+    elif options.leave_out:
         _log.warning(
-            f"{samples.uncovered.max():.0%} of '{samples.names[samples.uncovered.argmax()]}' has no spectra like it. "
-            "Its N(z) is an extrapolation, which the errors do not cover. --covered leaves such galaxies out."
+            "With --covered, leaving a survey out also changes which galaxies count, so the means differ anyway."
         )
-    if bins.off_grid.max() > _MOST_OFF_GRID:
-        _log.warning(
-            f"{bins.off_grid.max():.1%} of '{bins.names[bins.off_grid.argmax()]}' lies off the grid. It counts in the "
-            f"mean, but not in N(z) or its exports. To hold it, give --grid {_as_flag(_grid_for(redshift))}."
-        )
+    warn_if_off_grid(bins, f"--grid {Grid.reaching(redshift.max()).as_text()}")

@@ -108,7 +108,8 @@ def weighted_samples(
         if (values := loaded.carried[binning.column]).dtype.kind not in "fiub":
             raise holds_text(binning.column)
         quantities[COLUMN] = without_codes(values, binning.codes)
-        tell_of_missing(quantities[COLUMN], binning.column, "photometry")
+    if binning.quantity:
+        tell_of_missing(quantities[binning.quantity], binning.label, "photometry")
     kept = kept_galaxies(covered, weight, options.covered)
     bins = binning.bins(options, quantities.get(binning.quantity), weight * kept)
     rows = {
