@@ -8,7 +8,7 @@ import numpy as np
 from joblib import cpu_count
 from scipy.optimize import brentq
 
-from pzcatalog.calibration.placing import FOLDS, Networks, Placed, place, without_errors
+from pzcatalog.calibration.placing import FOLDS, Networks, Placed, mixture_variance, place, without_errors
 from pzcatalog.calibration.rarity import fit_rarity, rarest_covered, rarity_of
 from pzcatalog.calibration.spectra import Spectra, weights_of
 from pzcatalog.errors import InputError
@@ -43,7 +43,9 @@ class Calibration(NamedTuple):
     redshift: np.ndarray  # of those rows
     completeness: np.ndarray  # their weights, over the mean weight of the rows about them
     density_ratio: np.ndarray  # about how much each counts in the whole photometric sample
+    variance: np.ndarray  # the squared residual that is expected of each
     owner: np.ndarray  # each candidate's place in `rows`
+    scarcity: np.ndarray  # the photometry's density over the candidates', about each candidate
     magnitudes: np.ndarray  # each candidate's
     lacks_last_feature: np.ndarray
     candidates: Placed
@@ -107,12 +109,18 @@ def fit_calibration(
     candidates = place(networks, copies, fold)
     rows, owner, copies_of_row = np.unique(source, return_inverse=True, return_counts=True)
     each = len(source) / len(rows)
-    relative = completeness / _local_means(candidates.points, completeness, round(_COMPLETENESS_NEIGHBORS * each))
+    usual = _local_means(candidates.points, completeness, round(_COMPLETENESS_NEIGHBORS * each))
+    density_ratio = np.bincount(owner, ratio * completeness)
+    residual, variance = (
+        np.bincount(owner, values) / copies_of_row
+        for values in (redshift - candidates.z_phot, mixture_variance(candidates))
+    )
+    variance *= (density_ratio @ residual**2) / (density_ratio @ variance)
     lacks_last_feature = np.ones(len(copies), bool) if copies.features is None else np.isnan(copies.features[:, -1])
     matches = min(round(_MATCHES * each), _MOST_MATCHES)
     return Calibration(
-        networks, matches, rows, spectra.redshift[rows], np.bincount(owner, relative) / copies_of_row,
-        np.bincount(owner, ratio * completeness), owner.astype(np.int32), copies.magnitudes,
+        networks, matches, rows, spectra.redshift[rows], np.bincount(owner, completeness / usual) / copies_of_row,
+        density_ratio, variance, owner.astype(np.int32), ratio * usual, copies.magnitudes,
         lacks_last_feature, candidates,
     )  # fmt: skip
 
@@ -161,13 +169,13 @@ def _train(
     seed: int,
 ) -> tuple[Perceptrons, Perceptrons]:
     """Return each fold's mixture and regression. Fewer galaxies get shorter training and a smoother fit."""
-    steps, scarcity = int(np.clip(40 * np.sqrt(galaxies), 400, 12_000)), np.sqrt(5000 / max(galaxies, 1000))
+    steps, dearth = int(np.clip(40 * np.sqrt(galaxies), 400, 12_000)), np.sqrt(5000 / max(galaxies, 1000))
     jitter, bands = np.zeros(inputs.shape[1]), len(encoding.usual)
-    jitter[: len(encoding.center)] = 0.05 * np.sqrt(scarcity)
+    jitter[: len(encoding.center)] = 0.05 * np.sqrt(dearth)
     jitter[bands : bands + len(encoding.error_bands)] *= 4  # errors hold less, and can betray a galaxy's field
     kinds = [
-        (np.log1p(redshift), Schedule(steps, components=4, decay=0.3 * scarcity)),
-        (redshift, Schedule(steps // 2, decay=0.3 * scarcity)),
+        (np.log1p(redshift), Schedule(steps, components=4, decay=0.3 * dearth)),
+        (redshift, Schedule(steps // 2, decay=0.3 * dearth)),
     ]
     chance = completeness * ratio**_RARITY_EMPHASIS
 

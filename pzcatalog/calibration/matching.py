@@ -58,7 +58,9 @@ class Matcher:
         residual = calibration.redshift[calibration.owner] - candidates.z_phot
         # A match from another peak of p(z) keeps its own redshift, since that peak does not move with z_phot.
         mobility = 1 / (1 + (residual / (1 + candidates.z_phot) / _OTHER_PEAK) ** 4)
-        self._facts = np.column_stack([candidates.z_phot, residual, mobility, candidates.disagreement])
+        self._facts = np.column_stack(
+            [candidates.z_phot, residual, mobility, candidates.disagreement, calibration.scarcity]
+        )
         sharing: dict[bytes, list[int]] = {}
         for sample, pool in enumerate(pools):
             if len(np.unique(calibration.owner[pool])) >= FEWEST_IN_POOL:
@@ -130,13 +132,18 @@ def _add_matches(
 ) -> None:
     by_row, scatter, disagreement = tally.by_row, tally.scatter, tally.disagreement
     for i, row in enumerate(rows):
-        share, fold = weight[row] / nearest.shape[1], placed.fold[row]
+        # Nearest matches lean to where spectra are common. Sharing a galaxy out by their scarcity undoes that.
+        scarcity, fold = 0.0, placed.fold[row]
+        for j in range(nearest.shape[1]):
+            scarcity += facts[nearest[i, j], 4]
+        unit = weight[row] / scarcity
         for sample in samples:
             if not members[sample, row]:
                 continue
             for j in range(nearest.shape[1]):
                 match = nearest[i, j]
                 z_phot, residual, mobility = facts[match, 0], facts[match, 1], facts[match, 2]
+                share = unit * facts[match, 4]
                 by_row[sample, owner[match], 0] += share
                 by_row[sample, owner[match], 1] += share * residual
                 by_row[sample, owner[match], 2] += share * mobility * (placed.z_phot[row] - z_phot)

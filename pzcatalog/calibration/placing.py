@@ -78,6 +78,11 @@ def place(networks: Networks, galaxies: Observations, fold: np.ndarray) -> Place
     return Placed(fold, z_phot, (first - second) / 2, points, covered)
 
 
+def mixture_variance(placed: Placed) -> np.ndarray:
+    """Return the variance of each galaxy's redshift, as its mixture has it."""
+    return (placed.points[:, 1].astype(float) / _WIDTH_WEIGHT * (1 + placed.z_phot)) ** 2
+
+
 def _mixed(bits: np.ndarray) -> np.ndarray:
     bits = bits * np.uint64(0x9E3779B97F4A7C15)
     return (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)

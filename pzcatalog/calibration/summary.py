@@ -13,7 +13,6 @@ from pzcatalog.calibration.matching import Tally
 from pzcatalog.calibration.placing import FOLDS
 from pzcatalog.calibration.shapes import Shape
 
-_UNSEEN_OUTLIERS = 4.0  # galaxies of typical weight, at a random training redshift
 _DRAWS_AT_ONCE = 8
 
 
@@ -74,13 +73,16 @@ def summarize(
     correction = (share * residual).sum(axis=1)
     mean = tally.z_phot / tally.weight + correction
 
-    response = _Response.of(share * (residual - correction[:, None]), uncertainty)
+    residual_offset = residual - correction[:, None]
+    response = _Response.of(share * residual_offset, uncertainty)
     shared, own = (
         response.covariances(),
         {
             "photometry": tally.scatter / tally.weight**2,
             "networks": FOLDS * ((tally.disagreement / tally.weight[:, None]) ** 2).sum(axis=1),
-            "unseen_outliers": _unseen_outliers(share, redshift - mean[:, None]),
+            "unseen_outliers": _unseen_outliers(
+                share, calibration.variance - residual_offset**2, redshift - mean[:, None]
+            ),
         },
     )
     own_variance = sum(own.values(), np.zeros(len(mean)))
@@ -141,10 +143,14 @@ def _summed(values: np.ndarray, label: np.ndarray, labels: int) -> np.ndarray:
     return values @ csr_array((np.ones(len(label)), (np.arange(len(label)), label)), (len(label), labels))
 
 
-def _unseen_outliers(share: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """Return the variance from outliers so rare that the spectra hold none. It falls as 1 / N², not 1 / N."""
+def _unseen_outliers(share: np.ndarray, shortfall: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Return the variance from outliers that the matches happen not to hold.
+
+    One part is the `shortfall` of their squared residuals against those expected. The other is for outliers that the
+    mixtures do not foresee: one more spectrum of typical weight, at a random training redshift.
+    """
     typical_squared_share = (share**4).sum(axis=1) / (share**2).sum(axis=1)
-    return _UNSEEN_OUTLIERS * typical_squared_share * (distance**2).mean(axis=1)
+    return (share**2 * shortfall).sum(axis=1).clip(min=0) + typical_squared_share * (distance**2).mean(axis=1)
 
 
 def _with_spread(offsets: np.ndarray, spread: np.ndarray) -> np.ndarray:
