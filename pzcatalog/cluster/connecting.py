@@ -29,6 +29,7 @@ _LOOPBACK = "127.0.0.1"
 _CHATTY_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application", "asyncio", "bokeh")
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",  # each tick interrupts a kernel
     "distributed.admin.system-monitor.gil.enabled": False,
     # By default, every large array is handed back to the system, to be faulted in again by the next task.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 31,

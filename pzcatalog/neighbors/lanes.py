@@ -185,6 +185,20 @@ def _pack_in_halves(builder: Any, cursor: Any, items: Any, bits: Any) -> None:
         cursor = builder.gep(cursor, [builder.ctpop(chosen)])
 
 
+def _store_chosen(context: Any, builder: Any, cursor: Any, items: Any, bits: Any) -> None:
+    features = context.codegen().magic_tuple()[2].split(",")
+    if "+avx512f" in features:
+        mask = builder.bitcast(builder.trunc(bits, ir.IntType(LANES)), _MASK)
+        packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", _INTS, [items, _INTS(None), mask])
+        builder.store(packed, builder.bitcast(cursor, _INTS.as_pointer()), align=4)
+    elif "+avx2" in features:
+        _pack_in_halves(builder, cursor, items, bits)
+    else:
+        for lane in range(LANES):  # always store and sometimes advance: no branch to mispredict
+            builder.store(builder.extract_element(items, _INT32(lane)), cursor)
+            cursor = builder.gep(cursor, [builder.and_(builder.lshr(bits, _INT64(lane)), _INT64(1))])
+
+
 @_primitive
 def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> Any:
     """Copy the 4-byte items of source[index:index + 16] whose bits are set to target[at:].
@@ -194,19 +208,18 @@ def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> An
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         items = builder.load(_address(context, builder, source, values[2], values[3], _INTS), align=4)
-        mask = builder.bitcast(builder.trunc(values[4], ir.IntType(LANES)), _MASK)
-        features = context.codegen().magic_tuple()[2].split(",")
-        if "+avx512f" in features:
-            packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", _INTS, [items, _INTS(None), mask])
-            builder.store(packed, _address(context, builder, target, values[0], values[1], _INTS), align=4)
-            return
         cursor = _address(context, builder, target, values[0], values[1], _INT32)
-        if "+avx2" in features:
-            _pack_in_halves(builder, cursor, items, values[4])
-            return
-        for lane in range(LANES):  # always store and sometimes advance: no branch to mispredict
-            builder.store(builder.extract_element(items, _INT32(lane)), cursor)
-            chosen = builder.and_(builder.lshr(values[4], _INT64(lane)), _INT64(1))
-            cursor = builder.gep(cursor, [chosen])
+        _store_chosen(context, builder, cursor, items, values[4])
 
     return types.void(target, types.int64, source, types.int64, types.int64), emit
+
+
+@_primitive
+def pack_lanes(_: Any, target: Any, at: Any, lanes: Any, bits: Any) -> Any:
+    """Do as `pack`, from lanes in place of an array."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        cursor = _address(context, builder, target, values[0], values[1], _INT32)
+        _store_chosen(context, builder, cursor, builder.bitcast(values[2], _INTS), values[3])
+
+    return types.void(target, types.int64, _lanes, types.int64), emit

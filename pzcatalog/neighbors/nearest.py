@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import LANES, aligned, at_most, count_bits, load, pack, splat, store
+from pzcatalog.neighbors.lanes import LANES, aligned, at_most, count_bits, load, pack, pack_lanes, splat, store
 from pzcatalog.neighbors.tiles import TILE
 from pzcatalog.neighbors.tree import (
     LARGEST_FLOAT,
@@ -26,7 +26,7 @@ from pzcatalog.neighbors.tree import (
 )
 
 _TILE_GUESS = 1.25  # a tile's squared radius, over the last tile's mean k-th squared distance
-_QUERY_GUESS = 1.4  # a query's first threshold, over the last query's k-th squared distance
+_QUERY_GUESS = 1.55  # a query's first threshold, over the last query's k-th squared distance
 _TRUSTED_STEPS = 6  # after these, every other step bisects: interpolation stalls on ties
 
 
@@ -35,7 +35,7 @@ class Scratch(NamedTuple):
 
     columns: np.ndarray  # the candidates' coordinates, one axis after another
     rows: np.ndarray
-    distances: np.ndarray
+    masks: np.ndarray  # which points of each leaf are candidates
     close_rows: np.ndarray  # the candidates under one query's threshold
     close_distances: np.ndarray
     queue: np.ndarray
@@ -48,7 +48,7 @@ def new_scratch(tree: Tree) -> Scratch:
     return Scratch(
         columns=aligned(size * tree.axes),
         rows=aligned(size, np.int32),
-        distances=aligned(size),
+        masks=aligned(size // LANES, np.int32),
         close_rows=aligned(size, np.int32),
         close_distances=aligned(size),
         queue=aligned(size // LANES + 2 * LANES, np.int32),
@@ -109,9 +109,14 @@ def _widened(squared: float, margin: float) -> float:
 @helper
 def _gather(tree: Tree, box: np.ndarray, reach: np.ndarray, scratch: Scratch) -> int:
     """Copy the points within reach of the box into columns, and return how many there are."""
-    stride, limit, count = len(scratch.rows), load(reach, 0), 0
-    for leaf in scratch.queue[leaves_near(tree, box, reach, 0, scratch.queue)]:
+    stride, limit, count, touched = len(scratch.rows), load(reach, 0), 0, 0
+    leaves = scratch.queue[leaves_near(tree, box, reach, 0, scratch.queue)]
+    for leaf in leaves:  # most turn out to have no point within reach, and are dropped without a branch
         near = at_most(squared_gaps(tree.low, tree.low, leaf, box), limit)
+        leaves[np.uint64(touched)], scratch.masks[np.uint64(touched)] = leaf, near
+        touched += near != 0
+    for i in range(touched):
+        leaf, near = leaves[i], scratch.masks[i]
         for axis in range(tree.axes):
             pack(scratch.columns, axis * stride + count, tree.low, (leaf * tree.axes + axis) * LANES, near)
         pack(scratch.rows, count, tree.link, leaf * LANES, near)
@@ -123,11 +128,27 @@ def _gather(tree: Tree, box: np.ndarray, reach: np.ndarray, scratch: Scratch) ->
 
 
 @helper
-def _measure(query: np.ndarray, candidates: int, columns: np.ndarray, out: np.ndarray) -> None:
-    """Write the squared distance from one query to every candidate."""
+def _keep_close(query: np.ndarray, candidates: int, threshold: float, scratch: Scratch) -> int:
+    """Measure every candidate from one query, keep those under a threshold, and return how many they are."""
+    # With the usual numbers of bands as constants, the compiler unrolls the loop over them.
+    if len(query) == 5:
+        return _keep_close_in(5, query, candidates, threshold, scratch)
+    if len(query) == 6:
+        return _keep_close_in(6, query, candidates, threshold, scratch)
+    return _keep_close_in(len(query), query, candidates, threshold, scratch)
+
+
+@helper
+def _keep_close_in(axes: int, query: np.ndarray, candidates: int, threshold: float, scratch: Scratch) -> int:
+    limit, close, stride = splat(threshold), 0, len(scratch.rows)
     for start in range(0, candidates, STEP):
-        for part, distances in enumerate(squared_steps(query, 0, 1, len(query), columns, start, len(out))):
-            store(out, start + part * LANES, distances)
+        for part, distances in enumerate(squared_steps(query, 0, 1, axes, scratch.columns, start, stride)):
+            near = at_most(distances, limit)
+            pack_lanes(scratch.close_distances, close, distances, near)
+            pack(scratch.close_rows, close, scratch.rows, start + part * LANES, near)
+            close += count_bits(near)
+    store(scratch.close_distances, close, splat(np.inf))
+    return close
 
 
 @helper
@@ -153,17 +174,9 @@ def _screen(
 
     A threshold above `radius` means that the gathered region was too small, and is one that would do.
     """
-    distances = scratch.distances
-    _measure(queries[query], candidates, scratch.columns, distances)
     threshold = min(guess * _QUERY_GUESS + UNDERFLOW, radius)
     while True:
-        limit, close = splat(_widened(threshold, margin)), 0
-        for start in range(0, candidates, LANES):
-            near = at_most(load(distances, start), limit)
-            pack(scratch.close_distances, close, distances, start, near)
-            pack(scratch.close_rows, close, scratch.rows, start, near)
-            close += count_bits(near)
-        store(scratch.close_distances, close, splat(np.inf))
+        close = _keep_close(queries[query], candidates, _widened(threshold, margin), scratch)
         if close >= k and _count_under(scratch.close_distances, close, threshold) >= k:
             return threshold, close
         grown = threshold * 1.15 * np.sqrt((k + 1) / (close + 1)) if close < k else threshold * 1.15

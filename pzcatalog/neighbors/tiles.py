@@ -4,7 +4,7 @@ import numpy as np
 
 from pzcatalog.neighbors.jit import helper, kernel
 
-TILE = 32
+TILE = 16
 _SPREAD_SAMPLE = 32
 
 

@@ -13,6 +13,7 @@ from pzcatalog.redshift.flags import MEANINGS
 from pzcatalog.storage.files import atomic_file
 
 _REDSHIFT_DECIMALS = 5
+_BLOCKS_AT_ONCE = 8  # with fewer, the calls from Python cost more than the cache gains
 _READ_BYTES = 2 << 20
 
 
@@ -43,7 +44,7 @@ def write(path: Path, contents: Contents, blocks: Blocks) -> str:
     formatter = RowFormatter()
     with atomic_file(path) as file:
         file.write(header(contents).encode())
-        for block in regrouped(blocks(), 2 * contents.block_rows):
+        for block in regrouped(blocks(), _BLOCKS_AT_ONCE * contents.block_rows):
             before = [*position_cells(block), *redshift_cells(block), as_cells(block["flags"])]
             extras = [as_cells(block[name]) for name in contents.extras]
             file.write(formatter(before, pofz_of(block), extras))
