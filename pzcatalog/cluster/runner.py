@@ -1,5 +1,6 @@
 """Run a stage's jobs on the cluster, and outlast the faults that can be outlasted."""
 
+import math
 import operator
 import os
 import queue
@@ -178,12 +179,12 @@ class Runner:
 def _messages(numbers: list[int], threads: int) -> Iterator[list[list[int]]]:
     """Pack jobs into tasks, and tasks into messages. The scheduler spends milliseconds on each task.
 
-    A task takes at most one thread's share of the jobs that remain, so that all threads end together.
+    A task takes one thread's share of the jobs that remain, rounded up, so that all threads end together.
     """
     message: list[list[int]] = []
     start = 0
     while start < len(numbers):
-        size = min(max((len(numbers) - start) // threads, 1), _JOBS_A_MESSAGE)
+        size = min(math.ceil((len(numbers) - start) / threads), _JOBS_A_MESSAGE)
         if sum(map(len, message)) + size > _JOBS_A_MESSAGE:
             yield message
             message = []

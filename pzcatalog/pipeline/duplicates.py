@@ -9,8 +9,7 @@ import numpy as np
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Broadcast, DamagedWorkError, Record, Work, work_key
 from pzcatalog.pipeline.partition import IdSpan, Partition
-from pzcatalog.pipeline.runs import open_run
-from pzcatalog.storage.files import atomic_file
+from pzcatalog.pipeline.runs import open_run, write_id_hashes
 from pzcatalog.tables.hashing import hash_column
 
 # Each job opens every run. So beyond a few dozen jobs, they grow instead, as far as a task's memory allows.
@@ -24,7 +23,8 @@ def report_repeated_ids(runner: Runner, done: Partition) -> int:
     if _are_apart(done.id_spans):
         return 0
     rows = done.counts.used // len(done.runs)
-    runner.run("hash", [Job(work_key("hashes", name), rows, write_hashes, (name,)) for name in done.runs])
+    unhashed = [name for name, span in zip(done.runs, done.id_spans, strict=True) if span]
+    runner.run("hash", [Job(work_key("hashes", name), rows, write_hashes, (name,)) for name in unhashed])
     chunks = done.counts.used / done.reading.chunk_rows
     shares = math.ceil(max(min(chunks / _CHUNKS_A_JOB, _FEW_JOBS), chunks / _MOST_CHUNKS_A_JOB))
     rows, runs = done.counts.used // shares, runner.work.broadcast("names", {"names": done.runs})
@@ -50,11 +50,8 @@ def _are_apart(spans: list[IdSpan | None]) -> bool:
 def write_hashes(work: Work, name: str) -> Record:
     """Write the sorted hashes of a run's ids beside it."""
     work.require(name.partition(".")[0])  # which checks the run's bytes
-    hashes = hash_column(open_run(work.root / f"{name}.arrow")["id"].combine_chunks())
-    hashes.sort()
-    with atomic_file(work.root / f"{name}.ids", durable=False) as file:
-        file.write(hashes.view(np.uint8))
-    return {"files": {f"{name}.ids": file.checksum}}
+    path = work.root / f"{name}.arrow"
+    return {"files": write_id_hashes(path, open_run(path))}
 
 
 def find_repeats(work: Work, runs: Broadcast, share: int, shares: int) -> Record:

@@ -13,7 +13,7 @@ from pzcatalog.catalog.formats import INPUT_ROW
 from pzcatalog.catalog.slices import Slicing
 from pzcatalog.cluster.runner import Job, Runner
 from pzcatalog.cluster.work import Record, Work, work_key
-from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_run
+from pzcatalog.pipeline.runs import CARRIED, in_order, slice_totals, write_id_hashes, write_run
 from pzcatalog.storage.files import atomic_file
 from pzcatalog.tables.counts import RowCounts
 from pzcatalog.tables.formats.base import Piece
@@ -75,7 +75,7 @@ class Partition:
     reading: Reading
     key: str
     runs: list[str]
-    id_spans: list[IdSpan | None]  # of each run whose ids rose from row to row in the input
+    id_spans: list[IdSpan | None]  # of each run whose ids rose from row to row; the others have their ids' hashes
     totals: np.ndarray  # see `slice_totals`
     samples: tuple[np.ndarray, np.ndarray]  # positions and ids, evenly drawn, for splitting crowded slices
     counts: RowCounts
@@ -138,6 +138,8 @@ def write_runs(work: Work, key: str, parts: list[Part], reading: Reading) -> Rec
                 id_spans.append(_span_if_rising(run["id"]))
                 run, name = in_order(run), f"{key}.{number}.arrow"
                 files[name] = write_run(work.root / name, run)
+                if id_spans[-1] is None:  # the search for repeated ids is sure to need them
+                    files |= write_id_hashes(work.root / name, run)
                 totals += slice_totals(run, reading.slicing)
                 stride = max(1, reading.chunk_rows // _SAMPLES_A_CHUNK)
                 samples.append(

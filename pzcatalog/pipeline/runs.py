@@ -26,6 +26,15 @@ def write_run(path: Path, run: pa.Table) -> str:
     return file.checksum
 
 
+def write_id_hashes(path: Path, run: pa.Table) -> dict[str, str]:
+    """Write the sorted hashes of a run's ids beside its file, and return their own file's checksum by name."""
+    hashes, path = hash_column(run["id"].combine_chunks()), path.with_suffix(".ids")
+    hashes.sort()
+    with atomic_file(path, durable=False) as file:
+        file.write(hashes.view(np.uint8))
+    return {path.name: file.checksum}
+
+
 def open_run(path: Path) -> pa.Table:
     """Map a run into memory, so that only the rows in use are read."""
     with pa.memory_map(str(path)) as mapped:

@@ -169,8 +169,11 @@ def test_a_damaged_run_does_not_change_the_count_of_repeated_ids(tables, build, 
         run.write_bytes(run.read_bytes().replace(ids, bytes(len(ids))))
 
     after_stage("partition", zero_the_ids)
-    build(tmp_path / "out", photometry=tables.photometry.iloc[[*range(100), 7]].assign(ra=1.0))
-    assert pzcatalog.open_catalog(tmp_path / "out").manifest["statistics"]["repeated_ids"] == 1
+    two_rising_runs = tables.photometry.sample(1100, replace=True, random_state=0).assign(
+        id=[*range(1000), *range(100)], ra=1.0
+    )
+    build(tmp_path / "out", photometry=two_rising_runs, chunk_rows=500)
+    assert pzcatalog.open_catalog(tmp_path / "out").manifest["statistics"]["repeated_ids"] == 100
 
 
 @pytest.mark.parametrize("renames", [0, 1, 300, 700])
