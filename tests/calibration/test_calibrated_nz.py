@@ -10,9 +10,12 @@ from support import BANDS, survey
 
 from pzcatalog import InputError, analysis
 from pzcatalog.calibration import fitting
-from pzcatalog.calibration.fields import measure_structure
+from pzcatalog.calibration.fields import Structure, measure_structure
 from pzcatalog.calibration.in_memory import calibrate
+from pzcatalog.calibration.matching import Matcher
+from pzcatalog.calibration.placing import folds_of, place
 from pzcatalog.calibration.spectra import Spectra
+from pzcatalog.calibration.summary import Uncertainty, summarize
 from pzcatalog.observations import Observations
 
 CELLS, BINS = np.linspace(0, 1.5, 76), [0, 0.45, 0.7, 2]
@@ -94,6 +97,40 @@ def test_the_stated_shifts_are_those_that_faulty_spectra_cause(found, biased, ph
     np.testing.assert_array_less(np.abs(shift - 20 * found.bins.shifts["wrong"]), 3 * spoiled.bins.mean_error)
     assert shift[0] > 0.02 > -0.02 > shift[2]
     assert (found.bins.shifts["missing"] < 0).all()
+
+
+@pytest.fixture(scope="module")
+def matched(biased, photometry):
+    """A fit, some galaxies as it places them, and their tally as one sample."""
+    calibration, everyone = fitting.fit_calibration(biased, photometry[0], reference=2), np.ones(2000, bool)
+    placed = place(calibration.networks, photometry[0].take(slice(2000)), folds_of(np.arange(2000, dtype=np.uint64)))
+    matcher = Matcher(calibration, np.ones((1, len(calibration.owner)), bool))
+    matcher.count(tally := matcher.new_tally(), placed, np.ones(2000), [everyone], only_covered=False)
+    return calibration, placed, tally
+
+
+def test_a_galaxy_is_shared_among_the_nearest_spectra_of_its_fold_by_their_rarity(matched):
+    calibration, placed, tally = matched
+    candidates, expected = calibration.candidates, np.zeros(len(calibration.rows))
+    for fold, point in zip(placed.fold, placed.points.astype(float), strict=True):
+        distance = np.where(candidates.fold == fold, ((candidates.points - point) ** 2).sum(axis=1), np.inf)
+        nearest = distance.argsort()[: calibration.matches]
+        odds = np.exp(candidates.points[nearest, 2].astype(float))
+        np.add.at(expected, calibration.owner[nearest], odds / odds.sum())
+    np.testing.assert_allclose(tally.by_row[0, :, 0], expected, rtol=1e-4)
+
+
+def test_matches_that_happen_to_hold_no_outlier_do_not_shrink_the_error(matched):
+    calibration, _, tally = matched
+    rows = len(calibration.rows)
+    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=0, failure_rate=0.01, seed=0)
+    lucky = tally.by_row.copy()
+    lucky[..., 1] = np.clip(lucky[..., 1], -0.02 * lucky[..., 0], 0.02 * lucky[..., 0])
+    usual, clipped = (
+        summarize(calibration, each, ["all"], CELLS, uncertainty) for each in (tally, tally._replace(by_row=lucky))
+    )
+    assert clipped.budget["spectra"] < 0.5 * usual.budget["spectra"]
+    assert clipped.mean_error > 0.85 * usual.mean_error
 
 
 def test_repeat_observations_count_once():
