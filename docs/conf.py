@@ -14,3 +14,4 @@ default_role = "code"
 html_theme = "furo"
 html_title = f"pzcatalog {release}"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["wrap.css"]
