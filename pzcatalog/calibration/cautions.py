@@ -1,6 +1,7 @@
 """Warnings of what an N(z)'s errors do not cover, for the command and for Python callers alike."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pzcatalog.observations import Observations
 from pzcatalog.redshift.depth import DepthComparison, bands_to_match
 
 _MOST_UNCOVERED, _MOST_OFF_GRID, _MOST_REMEASURED = 0.05, 0.002, 0.25
+_MOST_ERRORS_APART, _FEWEST_SPECTRA = 3, 30
 _log = logging.getLogger(__name__)
 
 
@@ -59,6 +61,33 @@ def warn_of_uncovered(samples: Distributions, option: str) -> None:
         _log.warning(
             f"Some galaxies have no spectra like them: {listed}. Their N(z) is an extrapolation, which the errors do "
             f"not cover. {option} leaves them out."
+        )
+
+
+def warn_of_unlike_surveys(whole: Distributions, trials: Distributions) -> None:
+    """Warn of each trial, made without one training survey, that is an extrapolation or else gives another mean."""
+    gaps = np.abs(trials.mean - whole.mean) / np.hypot(trials.mean_error, whole.mean_error)
+    for name, mean, gap, uncovered in zip(trials.names, trials.mean, gaps, trials.uncovered, strict=True):
+        if uncovered > _MOST_UNCOVERED:
+            _log.warning(
+                f"In '{name}', {uncovered:.0%} of the galaxies have no spectra like them. Its mean is an "
+                "extrapolation, and no test of that survey."
+            )
+        elif gap > _MOST_ERRORS_APART:
+            _log.warning(
+                f"'{name}' has a mean of {mean:.4f}, which is {gap:.0f} errors from the {whole.mean[0]:.4f} of all the "
+                "spectra. The surveys disagree about galaxies that look alike, so at least one misses some redshifts "
+                "or has wrong ones. The errors do not cover that."
+            )
+
+
+def warn_of_few_spectra(names: Sequence[str], spectra: np.ndarray) -> None:
+    """Name every sample that rests on too few training rows, counted as if their weights were equal."""
+    counts = zip(names, spectra, strict=True)
+    if listed := ", ".join(f"about {count:.0f} for '{name}'" for name, count in counts if count < _FEWEST_SPECTRA):
+        _log.warning(
+            f"Few spectra carry the weight of some samples: {listed}. Their errors are rough, and their realisations "
+            "may scatter too little. Wider bins hold more."
         )
 
 

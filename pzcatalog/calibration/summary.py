@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from pzcatalog.calibration.cautions import warn_of_few_spectra
 from pzcatalog.calibration.distributions import Distributions
 from pzcatalog.calibration.fields import Structure
 from pzcatalog.calibration.fitting import Calibration
@@ -14,6 +15,7 @@ from pzcatalog.calibration.placing import FOLDS
 from pzcatalog.calibration.shapes import Shape
 
 _DRAWS_AT_ONCE = 8
+_JUST_ABOVE_ZERO = 1e-9  # so that a grid from 0 holds slightly negative redshifts, however its edge is rounded
 
 
 class Uncertainty(NamedTuple):
@@ -70,6 +72,7 @@ def summarize(
     residual, shift = (tally.by_row[..., part] / np.where(matched, matched, 1) for part in (1, 2))
     share = matched * calibration.completeness
     share /= share.sum(axis=1, keepdims=True)
+    warn_of_few_spectra(names, 1 / (share**2).sum(axis=1))
     correction = (share * residual).sum(axis=1)
     mean = tally.z_phot / tally.weight + correction
 
@@ -89,11 +92,8 @@ def summarize(
     covariance = sum(shared.values(), np.diag(own_variance))
     variances = {source: each.diagonal() for source, each in shared.items()} | own
 
-    lowest = min(redshift.min(), 0)
-    shapes = [
-        Shape(matched[n], share[n], redshift - residual[n], (redshift + shift[n]).clip(min=lowest), edges)
-        for n in range(len(mean))
-    ]
+    lent = (redshift + shift).clip(_JUST_ABOVE_ZERO, max(redshift.max(), _JUST_ABOVE_ZERO))
+    shapes = [Shape(matched[n], share[n], redshift - residual[n], lent[n], edges) for n in range(len(mean))]
     rng = np.random.default_rng([uncertainty.seed, 3])
     drawn, moves = _resampled(shapes, response, len(edges) + 1, uncertainty.draws, rng)
     moves += np.sqrt(own_variance)[:, None] * rng.standard_normal(moves.shape)
@@ -104,6 +104,7 @@ def summarize(
         masses[n] = shape.tilted(untilted, mean[n] + np.append(0, moves[n]))
     on_grid = masses[..., 1:-1].sum(axis=2, keepdims=True)
     densities = masses[..., 1:-1] / np.where(on_grid, on_grid, 1) / np.diff(edges)
+    densities = np.where(on_grid, densities, densities[:, :1])  # a draw may miss a grid that barely holds its sample
 
     faulty = uncertainty.failure_rate
     return Distributions(

@@ -17,6 +17,7 @@ from pzcatalog.calibration.placing import folds_of, place
 from pzcatalog.calibration.spectra import Spectra
 from pzcatalog.calibration.summary import Uncertainty, summarize
 from pzcatalog.observations import Observations
+from pzcatalog.redshift.grid import Grid
 
 CELLS, BINS = np.linspace(0, 1.5, 76), [0, 0.45, 0.7, 2]
 
@@ -131,6 +132,28 @@ def test_matches_that_happen_to_hold_no_outlier_do_not_shrink_the_error(matched)
     )
     assert clipped.budget["spectra"] < 0.5 * usual.budget["spectra"]
     assert clipped.mean_error > 0.85 * usual.mean_error
+
+
+def test_a_grid_from_zero_to_the_highest_training_redshift_holds_slightly_negative_ones(matched):
+    calibration, _, tally = matched
+    rows = len(calibration.rows)
+    lowered = calibration._replace(redshift=np.where(np.arange(rows) % 10, calibration.redshift, -0.004))
+    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=0, failure_rate=0.01, seed=0)
+    assert summarize(lowered, tally, ["all"], Grid.reaching(lowered.redshift.max()).edges, uncertainty).off_grid == 0
+
+
+def test_a_sparse_bin_is_warned_of(biased, photometry, found, caplog):
+    run(biased, photometry[0], [0, np.sort(found.z_phot)[-3], 9], draws=0)
+    assert re.search(r"Few spectra carry the weight of some samples: about \d+ for '[^,]* < 9'\.", caplog.text)
+
+
+def test_no_realisation_is_empty_even_if_its_mean_lies_far_off_the_grid(matched):
+    calibration, _, tally = matched
+    rows, low_cells = len(calibration.rows), np.linspace(0, 0.6, 20)
+    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=50, failure_rate=0.01, seed=0)
+    doubtful = tally._replace(disagreement=tally.disagreement + 0.2 * tally.weight)
+    drawn = summarize(calibration, doubtful, ["all"], low_cells, uncertainty).realizations
+    np.testing.assert_allclose(drawn @ np.diff(low_cells), 1)
 
 
 def test_repeat_observations_count_once():

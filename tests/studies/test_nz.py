@@ -200,6 +200,21 @@ def test_a_survey_with_wrong_redshifts_shows_when_it_is_left_out(method, measure
     assert found.mean_error.max() < 0.025
 
 
+def test_surveys_that_disagree_are_warned_of_and_a_narrow_one_is_not_told_to_use_covered(measure, tables, caplog):
+    training = tables.training.assign(survey=["good", "bad"] * 200)
+    measure(training, tables.photometry, method="weights", leave_out=True, resamples=20)
+    assert "surveys disagree" not in caplog.text
+    training.loc[training["survey"] == "bad", "redshift"] += 0.3
+    measure(training, tables.photometry, method="weights", leave_out=True, resamples=20)
+    assert re.search(r"'without bad' has a mean of .* surveys disagree", caplog.text)
+    caplog.clear()
+    is_bright = tables.training["r"] < tables.training["r"].quantile(0.2)
+    training = tables.training.assign(survey=np.where(is_bright, "bright", "faint"))
+    measure(training, tables.photometry, method="weights", leave_out=True, resamples=0)
+    assert "In 'without faint'" in caplog.text
+    assert not re.search("without faint.*--covered", caplog.text)
+
+
 def test_a_number_of_neighbours_chooses_the_papers_weights(tables, tmp_path):
     flags = ["--neighbors", 5, "--by", "r", "--edges", "0,19,20", "--bootstrap", 0, "--output", tmp_path]
     assert "Method: weights" in cli("nz", *tables.flags, *flags)

@@ -33,11 +33,10 @@ def check_exports(names: Sequence[str]) -> None:
 def write_exports(folder: Path, results: NzResults, names: Sequence[str]) -> None:
     """Write each format. A tracer's number is its bin's, so every bin must have an N(z)."""
     bins = results.measured_bins
-    usable = [name for name, nz in zip(bins.names, bins.nz, strict=True) if nz.any()]
-    if names and (lacking := [name for name in results.bins if name not in usable]):
-        raise InputError(
-            f"The bin '{lacking[0]}' has no N(z) on the grid to export. Choose other --edges, or a wider --grid."
-        )
+    if names and (lacking := [name for name in results.bins if name not in bins.names]):
+        raise InputError(f"The bin '{lacking[0]}' has no N(z) to export. Choose other --edges.")
+    if names and (lacking := [name for name, nz in zip(bins.names, bins.nz, strict=True) if not nz.any()]):
+        raise InputError(f"The bin '{lacking[0]}' has no N(z) on the grid to export. Choose a wider --grid.")
     for name in names:
         EXPORTS[name].write(folder, bins)
 

@@ -34,7 +34,8 @@ def tell_of_missing(values: np.ndarray, column: str, table: str) -> None:
         effect = (
             "Unless they are a random part, the galaxies like them are left with no spectra, in every sample."
             if table == "training"
-            else "They are in no bin, but count in the other samples."
+            else "They are in no bin, but count in the other samples. Those are biased if the gaps depend on redshift; "
+            "to check, measure them without binning."
         )
         _log.warning(
             f"{100 * share:.2g}% of the {table} rows have no value of {column}, or a code such as -99. {effect}"

@@ -12,6 +12,7 @@ from pzcatalog.redshift.bootstrap import sky_patches
 
 CALIBRATED, WEIGHTS = "calibrated", "weights"
 EVERYONE, RECOVERABLE = "all", "recoverable"
+WITHOUT = "without "  # begins the name of a sample for which a survey is left out
 _FEWEST_PATCHES = 10
 _log = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def without_each_survey(surveys: np.ndarray, survey: np.ndarray) -> dict[str, np
         raise InputError(
             "--leave-out needs several surveys. Give several training files, or --training-columns survey=COLUMN."
         )
-    return {f"without {name}": survey != number for number, name in enumerate(surveys)}
+    return {f"{WITHOUT}{name}": survey != number for number, name in enumerate(surveys)}
 
 
 def warn_passed_over(name: str) -> None:

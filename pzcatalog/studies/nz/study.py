@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pzcatalog.calibration.cautions import warn_if_off_grid, warn_of_uncovered
+from pzcatalog.calibration.cautions import warn_if_off_grid, warn_of_uncovered, warn_of_unlike_surveys
 from pzcatalog.calibration.cuts import Z_PHOT
 from pzcatalog.cluster.progress import Progress
 from pzcatalog.errors import InputError
@@ -18,7 +18,7 @@ from pzcatalog.studies.nz.binning import choose_binning
 from pzcatalog.studies.nz.calibrated import calibrated_nz
 from pzcatalog.studies.nz.exports import EXPORTS, check_exports, write_exports
 from pzcatalog.studies.nz.missing import refuse_coded_weights
-from pzcatalog.studies.nz.options import CALIBRATED, NzOptions, NzResults
+from pzcatalog.studies.nz.options import CALIBRATED, WITHOUT, NzOptions, NzResults
 from pzcatalog.studies.nz.tables import FILES, write_tables
 from pzcatalog.studies.nz.weighted import weighted_samples
 from pzcatalog.studies.results import results_folder
@@ -96,7 +96,11 @@ def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray
             "which lean towards the training set; use the calibrated one."
         )
     if not options.covered:
-        warn_of_uncovered(samples, "--covered")
+        is_trial = np.array([options.leave_out and name.startswith(WITHOUT) for name in samples.names])
+        warn_of_uncovered(samples.take(np.flatnonzero(~is_trial).tolist()), "--covered")
+        if is_trial.any():
+            whole = samples.take([samples.names.index("all")])
+            warn_of_unlike_surveys(whole, samples.take(np.flatnonzero(is_trial).tolist()))
     elif options.leave_out:
         _log.warning(
             "With --covered, leaving a survey out also changes which galaxies count, so the means differ anyway."

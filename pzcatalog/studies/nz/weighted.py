@@ -131,7 +131,9 @@ def weighted_samples(
             warn_passed_over(name)
             continue
         labels = (None if groups[0] is None else groups[0][trained], None if groups[1] is None else groups[1][chosen])
-        uncovered = np.average(~covered[inside], weights=weight[inside])
+        is_own = name in subsets and not options.covered  # --covered goes by the whole training set
+        reached = recoverable(found.predictor.coverage, magnitudes) if is_own else covered
+        uncovered = np.average(~reached[inside], weights=weight[inside])
         parts.append(_as_distribution(name, found, _bootstrap(found, labels, options.resamples, progress), uncovered))
         summed.append(found.summed)
     samples = reduce(Distributions.followed_by, parts)
