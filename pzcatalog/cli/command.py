@@ -1,7 +1,10 @@
 """What every command shares: flags made from the settings, progress, and errors without tracebacks."""
 
 import inspect
+import os
 import signal
+import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +18,7 @@ from pzcatalog.errors import RESUME, InputError, PzCatalogError
 from pzcatalog.settings import Settings, declaration, flag, load_settings
 
 Command = Callable[..., None]
+_SECONDS_TO_RESEND = 0.05
 
 
 class _TerminatedError(KeyboardInterrupt):
@@ -115,13 +119,35 @@ def _only_toml(files: list[Path] | None) -> Path | None:
 
 
 @contextmanager
-def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress]:
+def _stoppable() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does. Python drops either if it lands in a destructor, so then it is sent again."""
+
     def terminate(*_: object) -> None:
         raise _TerminatedError
 
-    before = signal.signal(signal.SIGTERM, terminate)
+    def send_again(dropped: "sys.UnraisableHookArgs") -> None:
+        if isinstance(dropped.exc_value, KeyboardInterrupt):
+            threading.Timer(_SECONDS_TO_RESEND, os.kill, (os.getpid(), _signal_of(dropped.exc_value))).start()
+        else:
+            hook(dropped)
+
+    handler = signal.signal(signal.SIGTERM, terminate)
+    hook, sys.unraisablehook = sys.unraisablehook, send_again
     try:
-        with progress, warnings.catch_warnings():
+        yield
+    finally:
+        sys.unraisablehook = hook
+        signal.signal(signal.SIGTERM, handler)
+
+
+def _signal_of(interrupt: KeyboardInterrupt) -> int:
+    return signal.SIGTERM if isinstance(interrupt, _TerminatedError) else signal.SIGINT
+
+
+@contextmanager
+def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress]:
+    try:
+        with _stoppable(), progress, warnings.catch_warnings():
             # A library's warning would otherwise break a JSON log.
             warnings.showwarning = lambda message, *_: progress.say(str(message), "warning")
             yield progress
@@ -130,7 +156,7 @@ def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress
         progress.say(message, "error", exit_code=error.exit_code)
         raise typer.Exit(error.exit_code) from None
     except KeyboardInterrupt as interrupt:
-        code = 128 + (signal.SIGTERM if isinstance(interrupt, _TerminatedError) else signal.SIGINT)
+        code = 128 + _signal_of(interrupt)
         progress.say(f"Stopped. {RESUME}" if resumable else "Stopped.", "error", exit_code=code)
         raise typer.Exit(code) from None
     except BrokenPipeError:
@@ -143,5 +169,3 @@ def _reporting(progress: Progress, resumable: bool = False) -> Iterator[Progress
         )
         progress.say(f"{error or 'Out of memory'}. {fix}.", "error", exit_code=1)
         raise typer.Exit(1) from None
-    finally:
-        signal.signal(signal.SIGTERM, before)
