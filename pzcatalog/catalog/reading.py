@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -199,7 +199,7 @@ class Catalog:
         slices = (
             number
             for number in np.flatnonzero(needed).tolist()
-            if wanted is None or index.may_hold(_intact(*self._file(number, index.INDEX)), wanted)
+            if wanted is None or _may_hold(*self._file(number, index.INDEX), wanted)
         )
         for stretch in self._stretches(slices):
             for block in _read(stretch, manifest.contents.schema):
@@ -214,22 +214,29 @@ class Catalog:
                     yield block.filter(keep)
 
 
-def _intact(path: Path, entry: FileEntry) -> Path:
-    if not path.is_file() or path.stat().st_size != entry.bytes:
-        raise BuildError(f"{path} is missing or damaged. Run the same build again to remake it.")
-    return path
+@contextmanager
+def _reading(path: Path, entry: FileEntry, with_checksum: bool = True) -> Iterator[None]:
+    """Check a file against the manifest, and explain any fault in reading it."""
+    try:
+        if not path.is_file() or path.stat().st_size != entry.bytes:
+            raise BuildError(f"{path} is missing or damaged. Run the same build again to remake it.")
+        if with_checksum and checksum(path) != entry.xxh3_128:
+            raise ValueError("its checksum is not the manifest's")
+        yield
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+        if is_passing(error):
+            raise storage_error(path, error) from None
+        raise BuildError(f"{path} is damaged ({error}). Run the same build again to remake it.") from None
+
+
+def _may_hold(path: Path, entry: FileEntry, ids: pa.Array) -> bool:
+    with _reading(path, entry):
+        return index.may_hold(path, ids)
 
 
 def _read(stretch: _Stretch, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    try:
-        _intact(stretch.path, stretch.entry)
-        if stretch.is_first and checksum(stretch.path) != stretch.entry.xxh3_128:
-            raise ValueError("its checksum is not the manifest's")
+    with _reading(stretch.path, stretch.entry, stretch.is_first):
         yield from (block.select(schema.names) for block in stretch.read())
-    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
-        if is_passing(error):
-            raise storage_error(stretch.path, error) from None
-        raise BuildError(f"{stretch.path} is damaged ({error}). Run the same build again to remake it.") from None
 
 
 def _read_frame(stretch: _Stretch, schema: pa.Schema) -> pd.DataFrame:

@@ -29,6 +29,13 @@ def test_ids_are_found_from_their_own_slices_alone(copy):
     np.testing.assert_allclose(found.pofz, pofz_of(wanted), rtol=1e-6)
 
 
+def test_a_damaged_index_does_not_hide_a_galaxy(copy):
+    wanted = read_dat(copy).iloc[[3]]
+    path = (copy / "index" / wanted["file"].item()).with_suffix(".npy")
+    np.save(path, np.zeros_like(np.load(path)))
+    assert f"{path.name} is damaged" in cli("query", copy, "--id", wanted.index[0], code=1)
+
+
 def test_an_ra_range_across_zero_touches_only_its_slices(copy, tables):
     keep_only(copy, {f"pofz.ra{name}.dat" for name in ("23h7", "23h8", "23h9", "00h0", "00h1")})
     found = pzcatalog.open_catalog(copy).select(ra_range=(356, 3))
