@@ -13,7 +13,7 @@ from pzcatalog.redshift.flags import MEANINGS
 from pzcatalog.storage.files import atomic_file
 
 _REDSHIFT_DECIMALS = 5
-_BLOCKS_AT_ONCE = 8  # with fewer, the calls from Python cost more than the cache gains
+_BLOCKS_AT_ONCE = 4  # with fewer, the calls from Python cost more than the cache gains
 _READ_BYTES = 2 << 20
 
 
