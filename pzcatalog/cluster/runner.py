@@ -27,6 +27,7 @@ _ATTEMPTS = 3
 _JOBS_A_MESSAGE = 16  # many more would make Dask warn of a large graph
 _FEWEST_THREADS_ASSUMED = 200  # since a cluster may still be growing
 _SECONDS_BETWEEN_CHECKS = 1.0
+_SECONDS_BETWEEN_FETCHES = 0.25  # in a large stage, so that one request to the scheduler brings many results
 _SCHEDULER_PATIENCE = 30.0
 
 
@@ -98,20 +99,20 @@ class Runner:
 
         def collect() -> None:
             try:
-                threads = sum(client.nthreads().values()) if len(jobs) > _FEWEST_THREADS_ASSUMED else 0
+                is_large = len(jobs) > _FEWEST_THREADS_ASSUMED
+                threads = sum(client.nthreads().values()) if is_large else 0
                 for place, message in enumerate(_messages(list(jobs), max(threads, _FEWEST_THREADS_ASSUMED))):
                     # Dask would search bare jobs for futures, but not a partial.
                     tasks = [partial(_perform_all, [jobs[n] for n in each], self.work, __version__) for each in message]
                     keys = [f"{stage}-{uuid.uuid4().hex}" for _ in message]
                     sent = client.map(operator.call, tasks, key=keys, priority=-place, pure=False)
                     futures.update(zip(sent, message, strict=True))
-                for future, result in as_completed(
-                    list(futures), loop=client.loop, with_results=True, raise_errors=False
-                ):
-                    failure = result[1] if isinstance(result, tuple) else result
-                    for place, number in enumerate(futures[future]):
-                        arrivals.put((number, result[place] if isinstance(result, list) else failure))
-                    future.release()
+                for ended in as_completed(list(futures), loop=client.loop).batches():
+                    for future, result in zip(ended, _results(client, ended), strict=True):
+                        for place, number in enumerate(futures[future]):
+                            arrivals.put((number, result[place] if isinstance(result, list) else result))
+                        future.release()
+                    time.sleep(_SECONDS_BETWEEN_FETCHES if is_large else 0)
             except BaseException as error:
                 arrivals.put((None, error))
 
@@ -191,6 +192,14 @@ def _messages(numbers: list[int], threads: int) -> Iterator[list[list[int]]]:
         message.append(numbers[start : start + size])
         start += size
     yield message
+
+
+def _results(client: Any, ended: list[Any]) -> list[Any]:
+    """Return each future's result, or the error that it ended with."""
+    try:
+        return client.gather(ended)
+    except Exception as error:
+        return [error] if len(ended) == 1 else [_results(client, [future])[0] for future in ended]
 
 
 def _perform_all(jobs: list[Job], work: Work, version: str) -> list[Record | Exception]:
