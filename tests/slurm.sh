@@ -123,6 +123,14 @@ diff --recursive local/pofz catalog/pofz
 [ "$(worker_jobs all | wc -l)" -ge 5 ]
 echo "A build through dask-jobqueue has the bytes of a local one."
 
+tomography=(--bins 3 --bootstrap 0 --log quiet)
+pzcatalog nz --training training.parquet --photometry photometry --output local-nz "${tomography[@]}"
+jobs_before=$(worker_jobs all | wc -l)
+pzcatalog nz build.toml --output batch-nz "${tomography[@]}" "${small[@]}"
+[ "$(worker_jobs all | wc -l)" -gt "$jobs_before" ]
+diff local-nz/means.ecsv batch-nz/means.ecsv
+echo "N(z) through dask-jobqueue has the means of a local run."
+
 sbatch recurring.sbatch build.toml --output site "${small[@]}"
 await test -e site/current
 diff --recursive local/pofz site/current/pofz
