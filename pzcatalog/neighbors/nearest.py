@@ -111,7 +111,7 @@ def _gather(tree: Tree, box: np.ndarray, reach: np.ndarray, scratch: Scratch) ->
     """Copy the points within reach of the box into columns, and return how many there are."""
     stride, limit, count, touched = len(scratch.rows), load(reach, 0), 0, 0
     leaves = scratch.queue[leaves_near(tree, box, reach, 0, scratch.queue)]
-    for leaf in leaves:  # most turn out to have no point within reach, and are dropped without a branch
+    for leaf in leaves:  # those with no point within reach are dropped without a branch
         near = at_most(squared_gaps(tree.low, tree.low, leaf, box), limit)
         leaves[np.uint64(touched)], scratch.masks[np.uint64(touched)] = leaf, near
         touched += near != 0

@@ -14,7 +14,7 @@ DEFAULT_WINDOW_STEPS = 4
 # Integer sums do not depend on their order, and leave exact zeros between peaks.
 _WEIGHT_UNIT = 2.0**62
 _VOTE = np.dtype([("weight", np.int64), ("interval", np.uint64)], align=True)
-_ROWS_AHEAD, _PAGES_AHEAD = 4, 16
+_ROWS_AHEAD, _ROWS_AT_ONCE = 4, 16
 
 
 class Estimates(NamedTuple):
@@ -134,8 +134,8 @@ def _accumulate(weights: np.ndarray, below: np.ndarray, low: np.uint64, high: np
 @helper
 def expect_row(out: Estimates, rows: np.ndarray, i: int) -> None:
     """Start fetching a row that comes soon. Tile order scatters the rows over far more memory than any cache."""
-    if i % _PAGES_AHEAD == 0:  # finding a page is slower still, unless several are sought at once
-        for row in rows[i + _PAGES_AHEAD : i + 2 * _PAGES_AHEAD]:
+    if i % _ROWS_AT_ONCE == 0:  # finding a page is slower still, unless several are sought at once
+        for row in rows[i + _ROWS_AT_ONCE : i + 2 * _ROWS_AT_ONCE]:
             prefetch(out.pofz, row * out.pofz.shape[1])
             prefetch(out.pofz, (row + 1) * out.pofz.shape[1] - 1)
     row = rows[min(i + _ROWS_AHEAD, len(rows) - 1)]

@@ -110,6 +110,12 @@ def matched(biased, photometry):
     return calibration, placed, tally
 
 
+def summary_of(calibration, tally, edges=CELLS, draws=0):
+    rows = len(calibration.rows)
+    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws, failure_rate=0.01, seed=0)
+    return summarize(calibration, tally, ["all"], edges, uncertainty)
+
+
 def test_a_galaxy_is_shared_among_the_nearest_spectra_of_its_fold_by_their_rarity(matched):
     calibration, placed, tally = matched
     candidates, expected = calibration.candidates, np.zeros(len(calibration.rows))
@@ -123,13 +129,9 @@ def test_a_galaxy_is_shared_among_the_nearest_spectra_of_its_fold_by_their_rarit
 
 def test_matches_that_happen_to_hold_no_outlier_do_not_shrink_the_error(matched):
     calibration, _, tally = matched
-    rows = len(calibration.rows)
-    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=0, failure_rate=0.01, seed=0)
     lucky = tally.by_row.copy()
     lucky[..., 1] = np.clip(lucky[..., 1], -0.02 * lucky[..., 0], 0.02 * lucky[..., 0])
-    usual, clipped = (
-        summarize(calibration, each, ["all"], CELLS, uncertainty) for each in (tally, tally._replace(by_row=lucky))
-    )
+    usual, clipped = summary_of(calibration, tally), summary_of(calibration, tally._replace(by_row=lucky))
     assert clipped.budget["spectra"] < 0.5 * usual.budget["spectra"]
     assert clipped.mean_error > 0.85 * usual.mean_error
 
@@ -138,8 +140,7 @@ def test_a_grid_from_zero_to_the_highest_training_redshift_holds_slightly_negati
     calibration, _, tally = matched
     rows = len(calibration.rows)
     lowered = calibration._replace(redshift=np.where(np.arange(rows) % 10, calibration.redshift, -0.004))
-    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=0, failure_rate=0.01, seed=0)
-    assert summarize(lowered, tally, ["all"], Grid.reaching(lowered.redshift.max()).edges, uncertainty).off_grid == 0
+    assert summary_of(lowered, tally, Grid.reaching(lowered.redshift.max()).edges).off_grid == 0
 
 
 def test_a_sparse_bin_is_warned_of(biased, photometry, found, caplog):
@@ -149,10 +150,9 @@ def test_a_sparse_bin_is_warned_of(biased, photometry, found, caplog):
 
 def test_no_realisation_is_empty_even_if_its_mean_lies_far_off_the_grid(matched):
     calibration, _, tally = matched
-    rows, low_cells = len(calibration.rows), np.linspace(0, 0.6, 20)
-    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws=50, failure_rate=0.01, seed=0)
+    low_cells = np.linspace(0, 0.6, 20)
     doubtful = tally._replace(disagreement=tally.disagreement + 0.2 * tally.weight)
-    drawn = summarize(calibration, doubtful, ["all"], low_cells, uncertainty).realizations
+    drawn = summary_of(calibration, doubtful, low_cells, draws=50).realizations
     np.testing.assert_allclose(drawn @ np.diff(low_cells), 1)
 
 

@@ -44,10 +44,14 @@ class NzResults(NamedTuple):
     weights_mean: np.ndarray  # each one's mean by the paper's weights
     training_mean: float
 
+    def named(self, names: Sequence[str]) -> Distributions:
+        """Return those of some samples that could be measured."""
+        return self.samples.take([self.samples.names.index(name) for name in names if name in self.samples.names])
+
     @property
     def measured_bins(self) -> Distributions:
         """The tomographic bins alone."""
-        return self.samples.take([self.samples.names.index(name) for name in self.bins if name in self.samples.names])
+        return self.named(self.bins)
 
     @property
     def summed_mean(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from pzcatalog.studies.nz.binning import choose_binning
 from pzcatalog.studies.nz.calibrated import calibrated_nz
 from pzcatalog.studies.nz.exports import EXPORTS, check_exports, write_exports
 from pzcatalog.studies.nz.missing import refuse_coded_weights
-from pzcatalog.studies.nz.options import CALIBRATED, WITHOUT, NzOptions, NzResults
+from pzcatalog.studies.nz.options import CALIBRATED, EVERYONE, WITHOUT, NzOptions, NzResults
 from pzcatalog.studies.nz.tables import FILES, write_tables
 from pzcatalog.studies.nz.weighted import weighted_samples
 from pzcatalog.studies.results import results_folder
@@ -96,11 +96,10 @@ def _warn_of_doubts(results: NzResults, options: NzOptions, redshift: np.ndarray
             "which lean towards the training set; use the calibrated one."
         )
     if not options.covered:
-        is_trial = np.array([options.leave_out and name.startswith(WITHOUT) for name in samples.names])
-        warn_of_uncovered(samples.take(np.flatnonzero(~is_trial).tolist()), "--covered")
-        if is_trial.any():
-            whole = samples.take([samples.names.index("all")])
-            warn_of_unlike_surveys(whole, samples.take(np.flatnonzero(is_trial).tolist()))
+        trials = [name for name in samples.names if name.startswith(WITHOUT)]
+        warn_of_uncovered(results.named([name for name in samples.names if name not in trials]), "--covered")
+        if trials:
+            warn_of_unlike_surveys(results.named([EVERYONE]), results.named(trials))
     elif options.leave_out:
         _log.warning(
             "With --covered, leaving a survey out also changes which galaxies count, so the means differ anyway."
