@@ -82,7 +82,7 @@ def warn_of_unlike_surveys(whole: Distributions, trials: Distributions) -> None:
 
 
 def warn_of_few_spectra(names: Sequence[str], spectra: np.ndarray) -> None:
-    """Name every sample that rests on too few training rows, counted as if their weights were equal."""
+    """Name every sample that rests on too few training galaxies, counted as if their weights were equal."""
     counts = zip(names, spectra, strict=True)
     if listed := ", ".join(f"about {count:.0f} for '{name}'" for name, count in counts if count < _FEWEST_SPECTRA):
         _log.warning(

@@ -101,7 +101,8 @@ def calibrate(
             used, calibration.density_ratio, np.empty((0, 2)) if positions is None else positions[drawn]
         )
     names = [cut.name for cut in cuts]
-    found = summarize(calibration, tally, names, edges, Uncertainty(used.group, structure, draws, failure_rate, seed))
+    uncertainty = Uncertainty(used.group, used.group, structure, draws, failure_rate, seed)
+    found = summarize(calibration, tally, names, edges, uncertainty)
     if lacking := [name for name in names if name not in found.names]:
         raise InputError(f"The bin {lacking[0]} has no weight, or too few training galaxies. Choose other bins.")
     return Tomography(found, bin_numbers(members), placed.z_phot, placed.covered)

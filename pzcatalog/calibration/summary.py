@@ -21,6 +21,7 @@ _JUST_ABOVE_ZERO = 1e-9  # so that a grid from 0 holds slightly negative redshif
 class Uncertainty(NamedTuple):
     """What the errors are made from. The arrays go with `Calibration.rows`."""
 
+    galaxy: np.ndarray  # a label that repeat observations share
     group: np.ndarray  # rows that share a label are drawn together
     structure: Structure
     draws: int
@@ -72,7 +73,7 @@ def summarize(
     residual, shift = (tally.by_row[..., part] / np.where(matched, matched, 1) for part in (1, 2))
     share = matched * calibration.completeness
     share /= share.sum(axis=1, keepdims=True)
-    warn_of_few_spectra(names, 1 / (share**2).sum(axis=1))
+    warn_of_few_spectra(names, _effective_galaxies(share, uncertainty.galaxy))
     correction = (share * residual).sum(axis=1)
     mean = tally.z_phot / tally.weight + correction
 
@@ -142,6 +143,12 @@ def _resampled(
 def _summed(values: np.ndarray, label: np.ndarray, labels: int) -> np.ndarray:
     """Sum the columns that share a label."""
     return values @ csr_array((np.ones(len(label)), (np.arange(len(label)), label)), (len(label), labels))
+
+
+def _effective_galaxies(share: np.ndarray, galaxy: np.ndarray) -> np.ndarray:
+    """Return how many distinct galaxies of equal weight would know each sample as well as its matches do."""
+    labels, number = np.unique(galaxy, return_inverse=True)
+    return 1 / (_summed(share, number, len(labels)) ** 2).sum(axis=1)
 
 
 def _unseen_outliers(share: np.ndarray, shortfall: np.ndarray, distance: np.ndarray) -> np.ndarray:

@@ -110,9 +110,10 @@ def matched(biased, photometry):
     return calibration, placed, tally
 
 
-def summary_of(calibration, tally, edges=CELLS, draws=0):
-    rows = len(calibration.rows)
-    uncertainty = Uncertainty(np.arange(rows), Structure.none(rows), draws, failure_rate=0.01, seed=0)
+def summary_of(calibration, tally, edges=CELLS, draws=0, galaxy=None):
+    rows = np.arange(len(calibration.rows))
+    galaxy = rows if galaxy is None else galaxy
+    uncertainty = Uncertainty(galaxy, rows, Structure.none(len(rows)), draws, failure_rate=0.01, seed=0)
     return summarize(calibration, tally, ["all"], edges, uncertainty)
 
 
@@ -146,6 +147,14 @@ def test_a_grid_from_zero_to_the_highest_training_redshift_holds_slightly_negati
 def test_a_sparse_bin_is_warned_of(biased, photometry, found, caplog):
     run(biased, photometry[0], [0, np.sort(found.z_phot)[-3], 9], draws=0)
     assert re.search(r"Few spectra carry the weight of some samples: about \d+ for '[^,]* < 9'\.", caplog.text)
+
+
+def test_repeat_observations_do_not_hide_that_a_sample_rests_on_few_galaxies(matched, caplog):
+    calibration, _, tally = matched
+    summary_of(calibration, tally)
+    assert "Few spectra" not in caplog.text
+    summary_of(calibration, tally, galaxy=np.arange(len(calibration.rows)) % 3)
+    assert "about 3 for 'all'" in caplog.text
 
 
 def test_no_realisation_is_empty_even_if_its_mean_lies_far_off_the_grid(matched):

@@ -151,8 +151,9 @@ class _Study:
                 structure = measure_structure(self.spectra.take(rows), calibration.density_ratio, drawn.positions)
                 if len(trained) == len(self.spectra.redshift):
                     self._tell_fields(structure)
+            galaxy, group = self.spectra.group[rows], self.drawn_together[rows]
             uncertainty = Uncertainty(
-                self.drawn_together[rows], structure, options.resamples, options.failure_rate, self.method.seed
+                galaxy, group, structure, options.resamples, options.failure_rate, self.method.seed
             )
             return summarize(calibration, tally, [cut.name for cut in plan.cuts], self.method.grid.edges, uncertainty)
 
