@@ -3,7 +3,7 @@
 import numpy as np
 
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import LANES, at_most, count_bits, load, lowest_bit, splat
+from pzcatalog.neighbors.lanes import LANES, at_most, count_bits, least_not_negative, load, lowest_bit, negative, splat
 from pzcatalog.neighbors.tree import (
     LARGEST_FLOAT,
     STEP,
@@ -11,8 +11,8 @@ from pzcatalog.neighbors.tree import (
     Tree,
     bound,
     leaves_near,
+    point_gaps,
     squared_distance,
-    squared_gaps,
     squared_steps,
 )
 
@@ -45,15 +45,14 @@ def scan_balls(
         bound(queries, members[:size], box)
         inside_first = inside_second = 0
         for leaf in queue[leaves_near(tree, box, reach, LANES, queue)]:
-            touching = at_most(squared_gaps(tree.low, tree.low, leaf, box), load(reach, leaf * LANES))
+            touching = at_most(point_gaps(tree.low, leaf, tree.axes, box), load(reach, leaf * LANES))
             while touching:
                 place, touching = lowest_bit(touching), touching & (touching - 1)
                 lane, centre = np.uint64(leaf * LANES + place), leaf * tree.axes * LANES + place
                 outer = reach[lane]  # the squared radius, widened by one margin
                 inner = outer * (1 - 3 * margin) - 3 * UNDERFLOW
-                first, first_doubts = _screen(tree, centre, columns, 0, inner, outer)
-                second, second_doubts = _screen(tree, centre, columns, STEP, inner, outer)
-                if first_doubts | second_doubts:
+                first, second, is_doubtful = _screen(tree, centre, columns, inner, outer)
+                if is_doubtful:
                     row = tree.link[lane]
                     counts[lane] += _count_exactly(points, row, squared_radius[row], queries, members[:size], covered)
                 else:
@@ -64,13 +63,28 @@ def scan_balls(
 
 
 @helper
-def _screen(tree: Tree, centre: int, columns: np.ndarray, start: int, inner: float, outer: float) -> tuple[int, int]:
-    """Return a bit for each of 64 queries that is surely inside a ball, and one for each that float32 cannot place."""
-    sure = possible = 0
-    for part, distances in enumerate(squared_steps(tree.low, centre, LANES, tree.axes, columns, start, _TILE)):
-        sure |= at_most(distances, splat(inner)) << (part * LANES)
-        possible |= at_most(distances, splat(outer)) << (part * LANES)
-    return sure, sure ^ possible
+def _screen(tree: Tree, centre: int, columns: np.ndarray, inner: float, outer: float) -> tuple[int, int, bool]:
+    """Return two words of bits for the queries that are surely inside a ball, and whether any other may be."""
+    if tree.axes == 5:
+        return _screen_in(5, tree, centre, columns, inner, outer)
+    if tree.axes == 6:
+        return _screen_in(6, tree, centre, columns, inner, outer)
+    return _screen_in(tree.axes, tree, centre, columns, inner, outer)
+
+
+@helper
+def _screen_in(
+    axes: int, tree: Tree, centre: int, columns: np.ndarray, inner: float, outer: float
+) -> tuple[int, int, bool]:
+    first = second = 0
+    closest_outside = splat(np.inf)
+    for part, excess in enumerate(squared_steps(tree.low, centre, LANES, axes, columns, 0, _TILE, -inner)):
+        first |= negative(excess) << (part * LANES)
+        closest_outside = least_not_negative(closest_outside, excess)
+    for part, excess in enumerate(squared_steps(tree.low, centre, LANES, axes, columns, STEP, _TILE, -inner)):
+        second |= negative(excess) << (part * LANES)
+        closest_outside = least_not_negative(closest_outside, excess)
+    return first, second, at_most(closest_outside, splat(outer - inner)) != 0
 
 
 @helper
@@ -101,7 +115,7 @@ def list_members(
             box[0, axis] = box[1, axis] = centres[centre, axis]
         reach[:] = min(squared_radius[centre] * (1 + margin) + UNDERFLOW, LARGEST_FLOAT)
         for leaf in queue[leaves_near(tree, box, reach, 0, queue)]:
-            near = at_most(squared_gaps(tree.low, tree.low, leaf, box), load(reach, 0))
+            near = at_most(point_gaps(tree.low, leaf, tree.axes, box), load(reach, 0))
             while near:
                 row, near = tree.link[leaf * LANES + lowest_bit(near)], near & (near - 1)
                 members[found] = row

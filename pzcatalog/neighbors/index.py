@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.balls import list_members, neighbor_distances, scan_balls
-from pzcatalog.neighbors.nearest import find_nearest, new_scratch
+from pzcatalog.neighbors.candidates import new_scratch
+from pzcatalog.neighbors.nearest import find_nearest
 from pzcatalog.neighbors.tiles import TILE, tile_order
 from pzcatalog.neighbors.tree import Tree, build_tree, lane_reach, rounding_margin
 

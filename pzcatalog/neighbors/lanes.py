@@ -16,10 +16,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
+_INT16 = ir.IntType(16)
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT32, LANES)
+_SHORTS = ir.VectorType(_INT16, 64)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
@@ -122,6 +124,17 @@ minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<
 
 
 @_primitive
+def least_not_negative(_: Any, left: Any, right: Any) -> Any:
+    """Return the minimum, in which a negative lane counts as larger than any other."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = [builder.bitcast(lanes, _INTS) for lanes in values]
+        return builder.bitcast(_call(builder, f"llvm.umin.v{LANES}i32", _INTS, bits), _FLOATS)
+
+    return _lanes(_lanes, _lanes), emit
+
+
+@_primitive
 def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return left * right + addend, fused where the processor can."""
 
@@ -140,6 +153,66 @@ def at_most(_: Any, lanes: Any, limit: Any) -> Any:
         return builder.zext(bits, _INT64)
 
     return types.int64(_lanes, _lanes), emit
+
+
+@_primitive
+def negative(_: Any, lanes: Any) -> Any:
+    """Return each lane's sign bit."""
+
+    def emit(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        signs = builder.icmp_signed("<", builder.bitcast(values[0], _INTS), _INTS(None))
+        return builder.zext(builder.bitcast(signs, ir.IntType(LANES)), _INT64)
+
+    return types.int64(_lanes), emit
+
+
+@_primitive
+def store_levels(_: Any, array: Any, index: Any, lanes: Any, scale: Any) -> Any:
+    """Set the int16 array[index:index + 16] to lanes * scale, which is not negative, rounded and at most 32767."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        # Floats from 2^23 on are whole, so adding that rounds the product into the lowest bits.
+        whole = _FLOATS([2.0**23] * LANES)
+        total = _call(builder, f"llvm.fmuladd.v{LANES}f32", _FLOATS, [values[2], values[3], whole])
+        levels = builder.sub(builder.bitcast(total, _INTS), builder.bitcast(whole, _INTS))
+        for name, limit in (("smin", 32767), ("smax", -32768)):  # with both, the processor's saturation does it
+            levels = _call(builder, f"llvm.{name}.v{LANES}i32", _INTS, [levels, _INTS([limit] * LANES)])
+        shorts = ir.VectorType(_INT16, LANES)
+        builder.store(builder.trunc(levels, shorts), _address(context, builder, array, *values[:2], shorts), align=2)
+
+    return types.void(array, types.int64, _lanes, _lanes), emit
+
+
+def _levels_below(context: Any, builder: Any, array_type: Any, array: Any, index: Any, limit: Any) -> Any:
+    levels = builder.load(_address(context, builder, array_type, array, index, _SHORTS), align=2)
+    first = builder.insert_element(_SHORTS(ir.Undefined), builder.trunc(limit, _INT16), _INT32(0))
+    limits = builder.shuffle_vector(first, first, ir.VectorType(_INT32, _SHORTS.count)(None))
+    return builder.icmp_signed("<", levels, limits)
+
+
+@_primitive
+def levels_below(_: Any, array: Any, index: Any, limit: Any) -> Any:
+    """Return a bit for each item of the int16 array[index:index + 64] that is less than a limit."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.bitcast(_levels_below(context, builder, array, *values), _INT64)
+
+    return types.int64(array, types.int64, types.int64), emit
+
+
+@_primitive
+def count_below(_: Any, array: Any, start: Any, stop: Any, limit: Any) -> Any:
+    """Count, up to 65,535, the items of the int16 array[start:stop] that are below a limit. It reads by 64s."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        counts = cgutils.alloca_once_value(builder, _SHORTS(None))
+        with cgutils.for_range_slice(builder, values[1], values[2], _INT64(_SHORTS.count)) as (index, _):
+            below = _levels_below(context, builder, array, values[0], index, values[3])
+            builder.store(builder.sub(builder.load(counts), builder.sext(below, _SHORTS)), counts)
+        total = _call(builder, f"llvm.vector.reduce.add.v{_SHORTS.count}i16", _INT16, [builder.load(counts)])
+        return builder.zext(total, _INT64)
+
+    return types.int64(array, types.int64, types.int64, types.int64), emit
 
 
 @_primitive
@@ -212,14 +285,3 @@ def pack(_: Any, target: Any, at: Any, source: Any, index: Any, bits: Any) -> An
         _store_chosen(context, builder, cursor, items, values[4])
 
     return types.void(target, types.int64, source, types.int64, types.int64), emit
-
-
-@_primitive
-def pack_lanes(_: Any, target: Any, at: Any, lanes: Any, bits: Any) -> Any:
-    """Do as `pack`, from lanes in place of an array."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        cursor = _address(context, builder, target, values[0], values[1], _INT32)
-        _store_chosen(context, builder, cursor, builder.bitcast(values[2], _INTS), values[3])
-
-    return types.void(target, types.int64, _lanes, types.int64), emit

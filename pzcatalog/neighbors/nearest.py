@@ -1,58 +1,25 @@
 """The tiled search for the k nearest points.
 
 Nearby queries share nearly all their neighbours, so the tree is walked once for a tile. Each query
-then measures every gathered candidate, and finds its k-th distance by counting under a threshold.
-Float32 only screens: whatever it cannot tell apart is settled in float64, ties going to the earlier
-row. Neighbours come out in tree order, so nothing depends on how the queries were tiled.
+then rounds every gathered candidate's squared distance to a 16-bit level, and counts to find a level
+that k lie below. Levels only screen: whatever they cannot tell apart is settled in float64, ties going
+to the earlier row. Neighbours come out in tree order, so nothing depends on how the queries were tiled.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
+from pzcatalog.neighbors.candidates import Scratch, gather, measure
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import LANES, aligned, at_most, count_bits, load, pack, pack_lanes, splat, store
+from pzcatalog.neighbors.lanes import LANES, count_below, count_bits, levels_below, lowest_bit, pack, splat, store
 from pzcatalog.neighbors.tiles import TILE
-from pzcatalog.neighbors.tree import (
-    LARGEST_FLOAT,
-    STEP,
-    UNDERFLOW,
-    Tree,
-    bound,
-    leaves_near,
-    squared_distance,
-    squared_gaps,
-    squared_steps,
-)
+from pzcatalog.neighbors.tree import LARGEST_FLOAT, STEP, Tree, bound, squared_distance
 
-_TILE_GUESS = 1.25  # a tile's squared radius, over the last tile's mean k-th squared distance
-_QUERY_GUESS = 1.55  # a query's first threshold, over the last query's k-th squared distance
+_TILE_GUESS = 1.3  # a tile's squared radius, over the last tile's mean k-th squared distance
 _TRUSTED_STEPS = 6  # after these, every other step bisects: interpolation stalls on ties
-
-
-class Scratch(NamedTuple):
-    """Buffers for one search, with room for every point. Only the pages in use are touched."""
-
-    columns: np.ndarray  # the candidates' coordinates, one axis after another
-    rows: np.ndarray
-    masks: np.ndarray  # which points of each leaf are candidates
-    close_rows: np.ndarray  # the candidates under one query's threshold
-    close_distances: np.ndarray
-    queue: np.ndarray
-
-
-def new_scratch(tree: Tree) -> Scratch:
-    """Allocate the buffers for searching a tree."""
-    # An odd number of cache lines keeps the columns out of each other's cache sets.
-    size = ((len(tree.link) + 2 * STEP) // LANES | 1) * LANES
-    return Scratch(
-        columns=aligned(size * tree.axes),
-        rows=aligned(size, np.int32),
-        masks=aligned(size // LANES, np.int32),
-        close_rows=aligned(size, np.int32),
-        close_distances=aligned(size),
-        queue=aligned(size // LANES + 2 * LANES, np.int32),
-    )
+_LEVELS = 30_000  # in a squared radius
+_FEWEST_LEVELS = 2_000  # with fewer in the k-th squared distance, too many candidates may share one
+_SMALLEST_RADIUS = 1e-28  # squared; what float32 loses to underflow is then far less than a level
+_COUNTED_AT_ONCE = 1 << 15
 
 
 @kernel
@@ -67,6 +34,7 @@ def find_nearest(
 ) -> float:
     """Fill each row of `nearest` for queries in tile order, and return the next block's guess."""
     k = nearest.shape[1]
+    doubt = 1 + int(3 * margin * _LEVELS)  # levels that differ by more than this are surely in order
     box = np.empty((2, tree.axes), np.float32)
     reach = np.empty(LANES, np.float32)
     pending = np.empty(TILE, np.int64)
@@ -74,178 +42,120 @@ def find_nearest(
         size = waiting = min(TILE, len(queries) - start)
         for i in range(size):
             pending[i] = start + i
-        radius = guess * _TILE_GUESS + UNDERFLOW
-        total, is_first_round = 0.0, True
+        radius, total, is_first_round = guess * _TILE_GUESS, 0.0, True
         while waiting:
+            radius = max(radius, _SMALLEST_RADIUS)
             bound(queries, pending[:waiting], box)
-            store(reach, 0, splat(min(_widened(_widened(radius, margin), margin), LARGEST_FLOAT)))
-            candidates = _gather(tree, box, reach, scratch)
+            store(reach, 0, splat(min(radius * (1 + 2 * margin), LARGEST_FLOAT)))
+            candidates = gather(tree, box, reach, scratch)
             needed, deferred, too_wide = 0.0, 0, False
             for query in pending[:waiting]:
-                kth, close = np.inf, 0
+                kth, limit, chosen = np.inf, 0, 0
                 if candidates >= k and not too_wide:
-                    kth, close = _screen(queries, query, candidates, k, guess, radius, margin, scratch)
-                if kth > radius:  # go round again, with a larger radius
+                    kth, limit, chosen = _screen(queries[query], candidates, k, guess, radius, doubt, scratch)
+                if not chosen:  # go round again, with a larger radius
                     pending[deferred], deferred = query, deferred + 1
                     needed = max(needed, min(kth, 3 * radius))
                     continue
-                guess, is_clear = _select(close, kth, margin, scratch, nearest[query])
-                if not is_clear:
-                    _settle(points, queries, query, close, _widened(guess, margin), scratch, nearest)
-                total += guess
+                if chosen > k:
+                    _settle(points, queries, query, chosen, k, limit, doubt, scratch)
+                for i in range(k):
+                    nearest[query, i] = scratch.chosen[i]
+                guess, total = kth, total + kth
                 # After a tile of outliers, the radius can take in most of the tree.
                 too_wide = is_first_round and 3 * guess < radius and candidates > 40 * k
-            radius = guess * _TILE_GUESS + UNDERFLOW if too_wide else needed
+            radius = guess * _TILE_GUESS if too_wide else needed
             waiting, is_first_round = deferred, False
         guess = total / size
     return guess
 
 
 @helper
-def _widened(squared: float, margin: float) -> float:
-    return squared * (1 + margin) + UNDERFLOW
-
-
-@helper
-def _gather(tree: Tree, box: np.ndarray, reach: np.ndarray, scratch: Scratch) -> int:
-    """Copy the points within reach of the box into columns, and return how many there are."""
-    stride, limit, count, touched = len(scratch.rows), load(reach, 0), 0, 0
-    leaves = scratch.queue[leaves_near(tree, box, reach, 0, scratch.queue)]
-    for leaf in leaves:  # those with no point within reach are dropped without a branch
-        near = at_most(squared_gaps(tree.low, tree.low, leaf, box), limit)
-        leaves[np.uint64(touched)], scratch.masks[np.uint64(touched)] = leaf, near
-        touched += near != 0
-    for i in range(touched):
-        leaf, near = leaves[i], scratch.masks[i]
-        for axis in range(tree.axes):
-            pack(scratch.columns, axis * stride + count, tree.low, (leaf * tree.axes + axis) * LANES, near)
-        pack(scratch.rows, count, tree.link, leaf * LANES, near)
-        count += count_bits(near)
-    for axis in range(tree.axes):
-        for spare in range(count, count + STEP, LANES):
-            store(scratch.columns, axis * stride + spare, splat(np.inf))
-    return count
-
-
-@helper
-def _keep_close(query: np.ndarray, candidates: int, threshold: float, scratch: Scratch) -> int:
-    """Measure every candidate from one query, keep those under a threshold, and return how many they are."""
-    # With the usual numbers of bands as constants, the compiler unrolls the loop over them.
-    if len(query) == 5:
-        return _keep_close_in(5, query, candidates, threshold, scratch)
-    if len(query) == 6:
-        return _keep_close_in(6, query, candidates, threshold, scratch)
-    return _keep_close_in(len(query), query, candidates, threshold, scratch)
-
-
-@helper
-def _keep_close_in(axes: int, query: np.ndarray, candidates: int, threshold: float, scratch: Scratch) -> int:
-    limit, close, stride = splat(threshold), 0, len(scratch.rows)
-    for start in range(0, candidates, STEP):
-        for part, distances in enumerate(squared_steps(query, 0, 1, axes, scratch.columns, start, stride)):
-            near = at_most(distances, limit)
-            pack_lanes(scratch.close_distances, close, distances, near)
-            pack(scratch.close_rows, close, scratch.rows, start + part * LANES, near)
-            close += count_bits(near)
-    store(scratch.close_distances, close, splat(np.inf))
-    return close
-
-
-@helper
-def _count_under(distances: np.ndarray, size: int, threshold: float) -> int:
-    limit, count = splat(threshold), 0
-    for start in range(0, size, LANES):
-        count += count_bits(at_most(load(distances, start), limit))
-    return count
-
-
-@helper
 def _screen(
-    queries: np.ndarray,
-    query: int,
-    candidates: int,
-    k: int,
-    guess: float,
-    radius: float,
-    margin: float,
-    scratch: Scratch,
-) -> tuple[float, int]:
-    """Keep the candidates under a threshold that holds at least k. Return it, and how many were kept.
+    query: np.ndarray, candidates: int, k: int, guess: float, radius: float, doubt: int, scratch: Scratch
+) -> tuple[float, int, int]:
+    """Choose the candidates that may be among the k nearest. Return the k-th squared distance, its level, and how many.
 
-    A threshold above `radius` means that the gathered region was too small, and is one that would do.
+    If the radius holds too few, choose none, and return a squared radius that may do.
     """
-    threshold = min(guess * _QUERY_GUESS + UNDERFLOW, radius)
     while True:
-        close = _keep_close(queries[query], candidates, _widened(threshold, margin), scratch)
-        if close >= k and _count_under(scratch.close_distances, close, threshold) >= k:
-            return threshold, close
-        grown = threshold * 1.15 * np.sqrt((k + 1) / (close + 1)) if close < k else threshold * 1.15
-        if threshold >= radius:
-            return grown, 0
-        threshold = min(grown, radius)
+        measure(query, candidates, _LEVELS / radius, scratch)
+        limit, below = _find_limit(scratch.levels, candidates, k, guess / radius * _LEVELS, _LEVELS - doubt)
+        if below < k:
+            return radius * 1.15 * np.sqrt((k + 1) / (below + 1)), 0, 0
+        kth, chosen = radius * limit / _LEVELS, _choose_below(limit + doubt, candidates, scratch)
+        if chosen == k or limit + doubt > _FEWEST_LEVELS or radius <= _SMALLEST_RADIUS:
+            return kth, limit, chosen
+        guess, radius = kth, max(4 * radius * (limit + doubt) / _LEVELS, _SMALLEST_RADIUS)
 
 
 @helper
-def _select(close: int, high: float, margin: float, scratch: Scratch, out: np.ndarray) -> tuple[float, bool]:
-    """Narrow a threshold to the k-th distance, and write the neighbours if a clear gap follows it."""
-    distances, k = scratch.close_distances, len(out)
-    low, under_low, under_high = 0.0, 0, close
-    # Counts grow about as the square of a squared distance, which makes a good first step.
-    threshold = high * np.sqrt(k / (close + 0.5))
+def _find_limit(levels: np.ndarray, candidates: int, k: int, guess: float, highest: int) -> tuple[int, int]:
+    """Return a level that exactly k candidates are below, or else the first that more are, and how many are.
+
+    If fewer than k are below the highest level, return that one.
+    """
+    low, below_low, high, below_high = 0, 0, highest + 1, 0
     steps = 0
-    while high > _widened(low, margin):
-        under = _count_under(distances, close, threshold)
-        enough = under >= k
-        high, under_high = (threshold, under) if enough else (high, under_high)
-        low, under_low = (low, under_low) if enough else (threshold, under)
-        if under == k:
-            break
+    while True:
+        limit, below = int(max(low + 1.0, min(guess, high - 1.0))), 0
+        for start in range(0, candidates, _COUNTED_AT_ONCE):
+            below += count_below(levels, start, min(start + _COUNTED_AT_ONCE, candidates), limit)
+        if below == k:
+            return limit, below
+        high, below_high = (limit, below) if below > k else (high, below_high)
+        low, below_low = (low, below_low) if below > k else (limit, below)
+        if high - low == 1:
+            return (high, below_high) if below_high else (low, below_low)
         steps += 1
-        bisect = steps > _TRUSTED_STEPS and steps % 2 == 1
-        threshold = low + (high - low) * (0.5 if bisect else (k - under_low) / (under_high - under_low + 0.5))
-    if _count_under(distances, close, _widened(high, margin)) != k:
-        return high, False
-    limit, found = splat(high), 0
-    for start in range(0, close, LANES):
-        near = at_most(load(distances, start), limit)
-        pack(scratch.close_rows, found, scratch.close_rows, start, near)
-        found += count_bits(near)
-    for i in range(k):
-        out[i] = scratch.close_rows[i]
-    return high, True
+        if steps > _TRUSTED_STEPS and steps % 2 == 1:
+            guess = (low + high) / 2
+        elif below_low and below_high:
+            guess = low + (high - low) * (k - below_low) / (below_high - below_low)
+        else:  # counts grow about as the square of a squared distance
+            guess = limit * np.sqrt((k + 0.5) / (below + 0.5))
+
+
+@helper
+def _choose_below(limit: int, candidates: int, scratch: Scratch) -> int:
+    chosen = 0
+    for start in range(0, candidates, STEP):
+        below = levels_below(scratch.levels, start, limit)
+        for part in range(0, STEP, LANES):
+            bits = (below >> part) & (2**LANES - 1)
+            pack(scratch.chosen, chosen, scratch.rows, start + part, bits)
+            chosen += count_bits(bits)
+    return chosen
 
 
 @kernel
 def _settle(
-    points: np.ndarray,
-    queries: np.ndarray,
-    query: int,
-    close: int,
-    threshold: float,
-    scratch: Scratch,
-    nearest: np.ndarray,
+    points: np.ndarray, queries: np.ndarray, query: int, chosen: int, k: int, limit: int, doubt: int, scratch: Scratch
 ) -> None:
-    """Choose among the close candidates in float64, with ties going to the earlier row."""
-    rows, exact, size = scratch.close_rows, np.empty(close), 0
-    for i in range(close):
-        if scratch.close_distances[i] <= np.float32(threshold):
-            rows[size] = rows[i]
-            exact[size] = squared_distance(points, rows[i], queries, query)
-            size += 1
-    surplus, kth, last_row = size - nearest.shape[1], np.inf, len(points)
+    """Keep k of the chosen candidates, by their float64 distances, with ties going to the earlier row."""
+    rows, exact = scratch.chosen[:chosen], np.zeros(chosen)  # those that are surely neighbours stay at zero
+    place = start = 0
+    while place < chosen:
+        below = levels_below(scratch.levels, start, limit + doubt)
+        while below:
+            if scratch.levels[start + lowest_bit(below)] >= limit - 1 - doubt:
+                exact[place] = squared_distance(points, rows[place], queries, query)
+            place, below = place + 1, below & (below - 1)
+        start += STEP
+    surplus, kth, last_row = chosen - k, np.inf, len(points)
     while surplus > 0:  # shed the farthest distance, or as many of its rows as are too many
         farthest, tied = -1.0, 0
-        for i in range(size):
-            if farthest <= exact[i] < kth:
-                tied = tied + 1 if exact[i] == farthest else 1
-                farthest = exact[i]
+        for distance in exact:
+            if farthest <= distance < kth:
+                tied = tied + 1 if distance == farthest else 1
+                farthest = distance
         kth = farthest
-        last_row = _row_of_rank(rows[:size], exact, kth, tied - surplus, len(points))
+        last_row = _row_of_rank(rows, exact, kth, tied - surplus, len(points))
         surplus -= tied
     found = 0
-    for i in range(size):
+    for i in range(chosen):
         if exact[i] < kth or (exact[i] == kth and rows[i] < last_row):
-            nearest[query, found] = rows[i]
+            rows[found] = rows[i]
             found += 1
 
 

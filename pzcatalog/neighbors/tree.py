@@ -12,6 +12,7 @@ from pzcatalog.neighbors.lanes import (
     count_bits,
     load,
     maximum,
+    minimum,
     multiply_add,
     pack,
     splat,
@@ -107,11 +108,22 @@ def squared_gaps(low: np.ndarray, high: np.ndarray, group: int, box: np.ndarray)
 
 
 @helper
+def point_gaps(points: np.ndarray, group: int, axes: int, box: np.ndarray) -> object:
+    """Do as `squared_gaps` for a group of points, in fewer steps."""
+    total = splat(0.0)
+    for axis in range(axes):
+        point = load(points, (group * axes + axis) * LANES)
+        gap = subtract(point, minimum(maximum(point, splat(box[0, axis])), splat(box[1, axis])))
+        total = multiply_add(gap, gap, total)
+    return total
+
+
+@helper
 def squared_steps(
-    source: np.ndarray, at: int, step: int, axes: int, columns: np.ndarray, start: int, stride: int
+    source: np.ndarray, at: int, step: int, axes: int, columns: np.ndarray, start: int, stride: int, offset: float
 ) -> tuple[object, ...]:
-    """Return the squared distances from the point source[at::step] to 64 points held as columns."""
-    first = second = third = fourth = splat(0.0)
+    """Return the squared distances from the point source[at::step] to 64 points held as columns, plus an offset."""
+    first = second = third = fourth = splat(offset)
     for axis in range(axes):
         centre, column = splat(source[np.uint64(at + axis * step)]), start + axis * stride
         gap = subtract(centre, load(columns, column))

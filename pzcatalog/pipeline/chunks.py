@@ -100,6 +100,8 @@ def gather_chunks(runner: Runner, done: Partition, chunks: list[Chunk]) -> list[
 def write_chunk(work: Work, runs: list[str], chunk: Chunk, slicing: Slicing) -> Record:
     """Take a chunk's rows from every run."""
     table = _rows_within(work, runs, [(chunk.start, chunk.stop)])
+    # A column that may hold nulls takes twice as long to write and to read.
+    table = table.cast(pa.schema(field.with_nullable(table[field.name].null_count > 0) for field in table.schema))
     with atomic_file(work.root / f"{chunk.key}.parquet", durable=False) as file:
         pq.write_table(
             table, file, compression="none", use_dictionary=False, write_statistics=False, write_batch_size=65536

@@ -83,6 +83,27 @@ def test_ball_members_are_those_of_brute_force(**case):
     assert found == [list(np.flatnonzero(ball)) for ball in brute_inside(centres, radii, points).T]
 
 
+@pytest.mark.parametrize("k", [3, 40_000, 69_999])
+def test_more_candidates_than_sixteen_bits_count_are_searched_exactly(k):
+    rng = np.random.default_rng(0)
+    points, queries = cloud("smooth", 70_000, 5, rng), cloud("outliers", 20, 5, rng)
+    np.testing.assert_array_equal(TiledIndex(points).nearest(queries, k), brute_nearest(points, queries, k))
+
+
+@pytest.mark.parametrize("axes", [2, 5, 6, 56])
+@pytest.mark.parametrize("thickness", [0, 1e-6, 1e-4, 1e-2])
+def test_points_on_a_thin_shell_are_told_apart(axes, thickness):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(600, axes))
+    points *= (1 + thickness * rng.random((600, 1))) / np.linalg.norm(points, axis=1, keepdims=True)
+    points, centre = points.astype(np.float32), np.zeros((1, axes), np.float32)
+    for k in (1, 100, 599):
+        np.testing.assert_array_equal(TiledIndex(points).nearest(centre, k), brute_nearest(points, centre, k))
+    radius = np.array([np.median((points.astype(float) ** 2).sum(axis=1))])
+    covered = TiledIndex(centre).scan(radius, points).covered
+    np.testing.assert_array_equal(covered, brute_inside(centre, radius, points)[:, 0])
+
+
 def test_neighbours_come_in_one_order_however_queries_are_tiled():
     rng = np.random.default_rng(0)
     index, queries = TiledIndex(cloud("rounded", 3000, 3, rng)), cloud("rounded", 500, 3, rng)
@@ -119,7 +140,7 @@ def test_the_kernels_are_exact_on_a_processor_with_narrower_vectors(features, tm
         pytest.skip("this processor cannot run AVX2")
     script = (
         "import numpy as np, support; from pzcatalog.neighbors.index import TiledIndex\n"
-        "points = np.random.default_rng(0).normal(size=(900, 4)).round(1)\n"
+        "points = np.random.default_rng(0).normal(size=(900, 5)).round(1)\n"
         "assert (TiledIndex(points).nearest(points, 30) == support.brute_nearest(points, points, 30)).all()"
     )
     generic = {
