@@ -178,7 +178,9 @@ def store_levels(_: Any, array: Any, index: Any, lanes: Any, scale: Any) -> Any:
         for name, limit in (("smin", 32767), ("smax", -32768)):  # with both, the processor's saturation does it
             levels = _call(builder, f"llvm.{name}.v{LANES}i32", _INTS, [levels, _INTS([limit] * LANES)])
         shorts = ir.VectorType(_INT16, LANES)
-        builder.store(builder.trunc(levels, shorts), _address(context, builder, array, *values[:2], shorts), align=2)
+        builder.store(
+            builder.trunc(levels, shorts), _address(context, builder, array, values[0], values[1], shorts), align=2
+        )
 
     return types.void(array, types.int64, _lanes, _lanes), emit
 
