@@ -46,7 +46,7 @@ def daskjob_schema():
     ]["spec"]
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_daskjob_fits_its_crd_and_a_typo_would_not(daskjob_schema):
     spec = manifests("daskjob.yaml")[0]["spec"]
     jsonschema.validate(spec, daskjob_schema)
@@ -54,7 +54,7 @@ def test_the_daskjob_fits_its_crd_and_a_typo_would_not(daskjob_schema):
         jsonschema.validate(spec | {"schedule": "daily"}, daskjob_schema)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_every_pod_fits_the_crds_pod_schema_and_is_not_root(daskjob_schema):
     job, cron = (manifests(name)[0]["spec"] for name in ("daskjob.yaml", "cronjob.yaml"))
     cluster = job["cluster"]["spec"]

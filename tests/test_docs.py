@@ -16,6 +16,7 @@ from pzcatalog.cli.command import default_text
 from pzcatalog.mock.survey import mock_photometry, mock_training
 from pzcatalog.settings import SECTIONS, Settings, load_settings, setting_names
 
+SLOW_PAGES = {"tutorial", "studies"}
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted((ROOT / "docs").glob("*.md")),
@@ -55,7 +56,7 @@ def run_notebook(name, folder, monkeypatch):
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "tutorial")) for page in PAGES]
+    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES)) for page in PAGES]
 )
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

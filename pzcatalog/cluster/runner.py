@@ -72,8 +72,11 @@ class Runner:
             self._check_workers(client)
         return client
 
-    def run(self, stage: str, jobs: Sequence[Job]) -> list[Record]:
-        """Return each job's record. The largest start first, so that none is left to finish alone."""
+    def run(self, stage: str, jobs: Sequence[Job], rows_done: Callable[[Record], int] | None = None) -> list[Record]:
+        """Return each job's record. The largest start first, so that none is left to finish alone.
+
+        Where the jobs' rows are estimates, `rows_done` takes the true number from a record.
+        """
         if not jobs:
             return []
         client, attempts = self.client, Counter[int]()
@@ -87,7 +90,7 @@ class Runner:
                         _raise_unless_passing(stage, outcome, attempts[number])
                     else:
                         records[number] = outcome
-                        advance(jobs[number].rows)
+                        advance(rows_done(outcome) if rows_done else jobs[number].rows)
         return [records[number] for number in range(len(jobs))]
 
     def _outcomes(self, client: Any, stage: str, jobs: dict[int, Job]) -> Any:

@@ -86,7 +86,7 @@ def gather_chunks(runner: Runner, done: Partition, chunks: list[Chunk]) -> list[
     slicing, direct = done.reading.slicing, len(done.runs) <= MOST_RUNS_READ_DIRECTLY
     sources = [done.runs] * len(chunks) if direct else _merged_runs(runner, done.runs, chunks)
     jobs = [Job(c.key, c.rows, write_chunk, (runs, c, slicing)) for c, runs in zip(chunks, sources, strict=True)]
-    records = runner.run("chunk", jobs)
+    records = runner.run("chunk", jobs, lambda record: int(record["totals"][0].sum()))
     totals, slices = np.zeros_like(done.totals), sorted({number for chunk in chunks for number in chunk.slices})
     for chunk, record in zip(chunks, records, strict=True):
         totals[:, chunk.slices] += record["totals"]

@@ -105,7 +105,8 @@ def partition(
             Job(key, _rows(group), write_runs, (key, group, reading)) for key, group in zip(keys, groups, strict=True)
         ]
         try:
-            return _collected(source, reading, keys, groups, runner.run("partition", jobs))
+            records = runner.run("partition", jobs, lambda record: sum(record["read"]))
+            return _collected(source, reading, keys, groups, records)
         except NeedsTextError as error:
             reading = replace(reading, schema=reading.schema.with_text(error.args[0]))
 
@@ -191,7 +192,8 @@ def numbered(runner: Runner, parts: list[Part], run_rows: int) -> tuple[list[Par
     jobs = [
         Job(work_key("rows", [part.identity for part in group]), _rows(group), count_rows, (group,)) for group in groups
     ]
-    counted = (rows for record in runner.run("number", jobs) for rows in record["rows"])
+    records = runner.run("number", jobs, lambda record: sum(record["rows"]))
+    counted = (rows for record in records for rows in record["rows"])
     sizes = [part.piece.rows if part.file.table.rows_are_exact else next(counted) for part in parts]
     starts = np.cumsum([0, *sizes]).tolist()
     return [replace(part, first_number=start) for part, start in zip(parts, starts, strict=False)], starts[-1]

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import DZ, cli, read_dat
+from support import DZ, cli, read_dat, survey
 
 from pzcatalog.settings import Settings, flag, load_settings
 
@@ -30,6 +30,16 @@ def test_init_writes_every_setting_in_a_form_that_loads(tmp_path):
     assert "exists already" in cli("init", path, code=2)
     path.write_text(re.sub(r"(?m)^# (?!scheduler)(\w+ = )", r"\1", path.read_text()))
     assert load_settings(path).model_fields_set == set(Settings.model_fields) - {"scheduler"}
+
+
+@pytest.mark.parametrize(("command", "stages"), [("build", {"partition", "chunk"}), ("nz", {"draw", "match"})])
+def test_a_finished_stage_gives_the_rows_that_it_read_and_not_an_estimate(command, stages, tables, tmp_path):
+    """A text file's length is judged from its first lines, which are here the longest."""
+    photometry = survey(2500, 2).drop(columns="redshift").assign(remark=["x" * 100] * 2000 + [""] * 500)
+    photometry.to_csv(path := tmp_path / "p.csv", index=False)
+    said = cli(command, tables.flags[0], "--photometry", path, "--output", tmp_path / "out", "--log", "plain")
+    assert re.search(r"(partition|draw): started, about (?!2,500 )", said)
+    assert stages <= set(re.findall(r"(\w+): 2,500 rows in", said))
 
 
 def test_flags_override_the_file(tmp_path):

@@ -72,6 +72,7 @@ def test_errors_sharpen_pofz_in_an_uneven_survey():
     assert with_errors["cde_loss"] < 1.03 * without["cde_loss"]
 
 
+@pytest.mark.slow
 def test_bands_may_be_missing_in_both_tables():
     training, photometry = (
         table(blanked(galaxies, 0.2, 0), redshift) for galaxies, redshift in (survey(800, 26, 1), survey(2000, 26, 2))

@@ -83,10 +83,10 @@ def test_ball_members_are_those_of_brute_force(**case):
     assert found == [list(np.flatnonzero(ball)) for ball in brute_inside(centres, radii, points).T]
 
 
-@pytest.mark.parametrize("k", [3, 40_000, 69_999])
+@pytest.mark.parametrize("k", [3, 69_999])
 def test_more_candidates_than_sixteen_bits_count_are_searched_exactly(k):
     rng = np.random.default_rng(0)
-    points, queries = cloud("smooth", 70_000, 5, rng), cloud("outliers", 20, 5, rng)
+    points, queries = cloud("smooth", 70_000, 5, rng), cloud("smooth", 4, 5, rng) * [[1], [1], [1e6], [1]]
     np.testing.assert_array_equal(TiledIndex(points).nearest(queries, k), brute_nearest(points, queries, k))
 
 

@@ -81,10 +81,12 @@ def test_the_scheduler_is_killed(job, build, tmp_path):
 
 
 # Each kill costs seconds of starting processes.
-@pytest.mark.parametrize("stages", [["estimate"], pytest.param(STAGES, marks=pytest.mark.slow)], ids=["one", "all"])
+@pytest.mark.parametrize(
+    "stages", [["estimate"], pytest.param([*STAGES, "assemble"], marks=pytest.mark.slow)], ids=["one", "all"]
+)
 def test_the_client_is_killed_and_its_lock_does_not_block(stages, job, build, tmp_path):
     with Cluster(tmp_path).start(1) as cluster:
-        for stage in [*stages, "assemble"]:
+        for stage in stages:
             running = Build(tmp_path / "out", *job.flags, "--scheduler", cluster.file)
             running.wait_for(stage)
             kill(running.process)
@@ -93,7 +95,7 @@ def test_the_client_is_killed_and_its_lock_does_not_block(stages, job, build, tm
     assert differing_files(tmp_path / "out", job.expected) == []
 
 
-def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, tmp_path):
+def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, build, tmp_path):
     for stage, send, number in (("partition", os.killpg, signal.SIGINT), ("estimate", os.kill, signal.SIGTERM)):
         running = Build(tmp_path / "out", *job.flags, "--workers", 2)
         running.wait_for(stage)
@@ -107,6 +109,12 @@ def test_ctrl_c_and_sigterm_stop_a_local_cluster_cleanly(job, tmp_path):
         wait_until(
             lambda family=family: not any(each.is_running() and each.status() != "zombie" for each in family), 20
         )
+    build(tmp_path / "out", **job.settings)
+    assert differing_files(tmp_path / "out", job.expected) == []
+
+
+@pytest.mark.slow
+def test_a_local_cluster_has_a_dashboard_and_a_performance_report(job, tmp_path):
     running = Build(tmp_path / "out", *job.flags, "--workers", 2, "--performance-report", tmp_path / "dask.html")
     running.finish()
     assert any(line["message"].startswith("Dashboard: http://127.0.0.1") for line in running.events())

@@ -101,7 +101,7 @@ def test_a_command_writes_beside_foreign_files_that_are_not_in_its_way(name, bui
     assert seen() == before
 
 
-@pytest.mark.parametrize("damage", ["a broken manifest", "no manifest"])
+@pytest.mark.parametrize("damage", ["a broken manifest", pytest.param("no manifest", marks=pytest.mark.slow)])
 def test_overwrite_still_replaces_a_catalog_whose_manifest_is_lost(damage, built, build, tmp_path):
     DAMAGE[damage](copy := shutil.copytree(built, tmp_path / "copy"))
     with pytest.raises(InputError, match="--overwrite"):

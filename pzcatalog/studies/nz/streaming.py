@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple, get_type_hints
 
@@ -112,25 +113,27 @@ class Survey:
         rows = chunk_rows or int(np.clip(source.rows // _TASKS, _FEWEST_TASK_ROWS, _MOST_TASK_ROWS))
         parts = [Part(file, piece, "") for file in source.files for piece in file.table.pieces(rows)]
         self._tasks = grouped(parts if source.has("id") else numbered(runner, parts, rows)[0], rows)
+        self._task_rows = [sum(part.piece.rows for part in task) for task in self._tasks]  # estimates, until the draw
 
     def draw(self, seed: int) -> Chunk:
         """Return the galaxies with the lowest lottery numbers, in that order. Chunks and row order do not matter."""
         share = _OVERDRAW * SAMPLE_ROWS / max(self._source.rows * self._reading.selection.sample, 1)
         while True:
             try:
-                records = self._run("draw", draw_galaxies, share, seed)
+                records = self._runner.run("draw", self._jobs(draw_galaxies, share, seed), itemgetter("read"))
             except NeedsTextError as error:
                 if error.args[0] is not None:
                     raise holds_text(error.args[0]) from None
                 self._reading = replace(self._reading, schema=self._reading.schema.with_text(None))
                 continue
+            self._task_rows = [record["read"] for record in records]
             self._used = sum(record["used"] for record in records)
             if sum(len(record.get("keys", ())) for record in records) >= min(self._used, SAMPLE_ROWS):
                 break
             share = max(_OVERDRAW * share, _OVERDRAW * SAMPLE_ROWS / self._used)  # cuts left fewer than foreseen
         reasons = sum((Counter(record["reasons"]) for record in records), Counter[str]())
         if not self._used:
-            raise nothing_left(self._source, sum(record["read"] for record in records), reasons)
+            raise nothing_left(self._source, sum(self._task_rows), reasons)
         warn_of_rejections("photometry", reasons)
         drawn = Chunk.joined([
             Chunk(Observations.from_columns(record), record["keys"], record["values"], record["positions"])
@@ -144,7 +147,7 @@ class Survey:
         """Match every galaxy, and write its bin in the folder `bins` if there is one."""
         work = self._runner.work
         shared = work.broadcast("calibration", flattened("fitted", calibration) | {"pools": pools})
-        records = self._run("match", match_galaxies, shared, plan, space, bins is not None)
+        records = self._runner.run("match", self._jobs(match_galaxies, shared, plan, space, bins is not None))
         if sum(record["used"] for record in records) != self._used:
             raise BuildError("The photometry changed while it was being read. Run the same command again.")
         total = Tally.empty(len(plan.cuts), len(calibration.rows))
@@ -158,12 +161,11 @@ class Survey:
         work.discard("tally-*")
         return total
 
-    def _run(self, stage: str, function: Callable[..., Record], *arguments: object) -> list[Record]:
-        jobs = [
-            Job(None, sum(part.piece.rows for part in parts), function, (number, parts, self._reading, *arguments))
+    def _jobs(self, function: Callable[..., Record], *arguments: object) -> list[Job]:
+        return [
+            Job(None, self._task_rows[number], function, (number, parts, self._reading, *arguments))
             for number, parts in enumerate(self._tasks)
         ]
-        return self._runner.run(stage, jobs)
 
 
 def draw_galaxies(_: Work, __: int, parts: list[Part], reading: Reading, share: float, seed: int) -> Record:
