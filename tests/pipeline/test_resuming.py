@@ -27,8 +27,8 @@ def after_stage(monkeypatch):
     def arrange(stage, action):
         original, pending = runner.Runner.run, [action]
 
-        def run_stage(self, name, jobs):
-            records = original(self, name, jobs)
+        def run_stage(self, name, *arguments):
+            records = original(self, name, *arguments)
             if name == stage and pending:
                 pending.pop()(self.work.root)
             return records
