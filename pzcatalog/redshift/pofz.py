@@ -104,8 +104,9 @@ def _tally(
         lowest, highest = np.uint64(len(weights)), np.uint64(0)
         for j in range(nearest.shape[1]):
             vote = votes[np.uint32(nearest[i, j])]
-            weights[vote.interval] += vote.weight
-            lowest, highest = min(lowest, vote.interval), max(highest, vote.interval)
+            interval = vote.interval  # read once, since the compiler fears that the sum below changes it
+            weights[interval] += vote.weight
+            lowest, highest = min(lowest, interval), max(highest, interval)
         low, high = np.uint64(lowest - np.uint64(1)), highest
         total = _accumulate(weights, below, low, high)
         if total == 0:
