@@ -12,6 +12,13 @@ _BLOCK_BYTES = 4 << 20
 _spare_blocks: list[mmap.mmap] = []  # fresh memory is slow to touch, so blocks are used again
 
 
+def _new_block() -> mmap.mmap:
+    block = mmap.mmap(-1, _BLOCK_BYTES, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with suppress(AttributeError, OSError):  # huge pages reach the disk as one request, and small ones as many
+        block.madvise(mmap.MADV_HUGEPAGE)
+    return block
+
+
 class DirectFile:
     """Gathers bytes into aligned blocks. Where a file system refuses direct writes, they become ordinary ones."""
 
@@ -20,7 +27,7 @@ class DirectFile:
         try:
             self._block = _spare_blocks.pop()
         except IndexError:
-            self._block = mmap.mmap(-1, _BLOCK_BYTES, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+            self._block = _new_block()
 
     def write(self, data: Any) -> int:
         """Take some bytes, and return how many."""
