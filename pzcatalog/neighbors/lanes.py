@@ -244,6 +244,16 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), emit
 
 
+@_primitive
+def lanes_fit_a_register(_: Any) -> Any:
+    """Return whether the processor holds all 16 lanes in one register. The answer is compiled in."""
+
+    def emit(context: Any, *_: Any) -> Any:
+        return context.get_constant(types.boolean, "+avx512f" in context.codegen().magic_tuple()[2].split(","))
+
+    return types.boolean(), emit
+
+
 def _pack_in_halves(builder: Any, cursor: Any, items: Any, bits: Any) -> None:
     """AVX2 cannot compress, but can permute eight items in an order that a table gives."""
     half, order_type = ir.VectorType(_INT32, 8), ir.VectorType(ir.IntType(8), 8)

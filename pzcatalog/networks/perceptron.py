@@ -9,7 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pzcatalog.neighbors.jit import helper, kernel
-from pzcatalog.neighbors.lanes import LANES, load, maximum, minimum, multiply, multiply_add, splat, store
+from pzcatalog.neighbors.lanes import (
+    LANES,
+    lanes_fit_a_register,
+    load,
+    maximum,
+    minimum,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+)
 
 TILE_ROWS, TILE_COLUMNS = 4, 2 * LANES  # the part of a product that is held in registers
 BATCH = 128  # galaxies that pass through together
@@ -122,12 +132,14 @@ def product(
     out: np.ndarray,
 ) -> None:
     """Set out[i, j] = start[j] + sum over k of left[i * row_step + k * inner_step] * right[k, j], in whole tiles."""
-    for column in range(0, columns, TILE_COLUMNS):
+    # Narrower registers hold only half a tile. Its `high` half is then never stored, so the compiler drops it.
+    to_high = LANES if lanes_fit_a_register() else 0
+    for column in range(0, columns, LANES + to_high):
         for row in range(0, rows, TILE_ROWS):
             low0 = low1 = low2 = low3 = load(start, column)
-            high0 = high1 = high2 = high3 = load(start, column + LANES)
+            high0 = high1 = high2 = high3 = load(start, column + to_high)
             for k in range(inner):
-                low, high = load(right, k * columns + column), load(right, k * columns + column + LANES)
+                low, high = load(right, k * columns + column), load(right, k * columns + column + to_high)
                 at = row * row_step + k * inner_step
                 factor = splat(left[np.uint64(at)])
                 low0, high0 = multiply_add(factor, low, low0), multiply_add(factor, high, high0)
@@ -147,4 +159,5 @@ def product(
 @helper
 def _store_pair(out: np.ndarray, at: int, low: object, high: object) -> None:
     store(out, at, low)
-    store(out, at + LANES, high)
+    if lanes_fit_a_register():
+        store(out, at + LANES, high)
